@@ -1,0 +1,29 @@
+"""How the package tells users that something is wrong with what they gave it."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A setting or a file cannot be used. The message names it and says why."""
+
+
+class NumericalError(ArithmeticError):
+    """A receiver or a loss gave NaN or infinity."""
+
+
+class SettingsWarning(UserWarning):
+    """The settings run, but will give poor or misleading results."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SettingsWarning, stacklevel=2)
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one suggested."""
+    choices = sorted(known)
+    nearest = difflib.get_close_matches(str(name), choices, n=1, cutoff=0.6)
+    hint = f"Did you mean '{nearest[0]}'?" if nearest else f"Known: {', '.join(choices) or 'none'}."
+    return InputError(f"unknown {kind} '{name}'. {hint}")
