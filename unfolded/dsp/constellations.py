@@ -1,0 +1,107 @@
+"""Gray-mapped constellations of unit mean power, with hard and soft decisions."""
+
+import math
+from functools import cache
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded.dsp.tensors import constant, power
+
+Modulation = Literal["bpsk", "qpsk", "8psk", "16qam", "64qam"]
+
+# A variance below this gives hard decisions, and dividing by it cannot overflow.
+_COLDEST = 1e-14
+
+
+class Constellation:
+    """`points[i]` carries the bits of the integer i, most significant first.
+
+    A symbol estimate z of `variance` v is read as z = x + CN(0, v). LLRs are
+    log P(bit = 1) - log P(bit = 0).
+    """
+
+    def __init__(self, points: np.ndarray) -> None:
+        self.points = points / np.sqrt(np.mean(np.abs(points) ** 2))
+        self.bits_per_symbol = round(math.log2(len(points)))
+        self.labels = _labels(self.bits_per_symbol)
+        self._table = np.stack([self.points.real, self.points.imag, np.abs(self.points) ** 2])
+        self._by_bit = np.argsort(self.labels.T, axis=1, kind="stable")
+
+    def modulate(self, indices: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The symbols (...) and bits (..., bits_per_symbol) of the given point indices."""
+        bits = torch.nn.functional.embedding(indices, constant(self.labels, like))
+        return constant(self.points, like).take(indices), bits
+
+    def llr(self, symbols: Tensor, variance: Tensor) -> Tensor:
+        """Max-log LLRs (..., bits_per_symbol). Their signs name the nearest point."""
+        halves = self._closeness(symbols)[..., constant(self._by_bit, symbols)]
+        best = halves.unflatten(-1, (2, -1)).amax(-1)
+        return (best[..., 1] - best[..., 0]) / variance.clamp_min(_COLDEST)[..., None]
+
+    def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance of the sent symbol. At zero `variance`: the nearest point, and 0."""
+        closeness = self._closeness(symbols)
+        closeness = closeness - closeness.detach().amax(-1, keepdim=True)
+        odds = torch.softmax(closeness / variance.clamp_min(_COLDEST)[..., None], -1)
+        real, imaginary, energy = (odds @ constant(self._table, symbols).T).unbind(-1)
+        mean = torch.complex(real, imaginary)
+        return mean, (energy - power(mean)).clamp_min(0)
+
+    def nearest(self, symbols: Tensor) -> Tensor:
+        return constant(self.points, symbols).take(self._closeness(symbols).argmax(-1))
+
+    def _closeness(self, symbols: Tensor) -> Tensor:
+        """-|z - x|² for every point x, up to a term that is the same for all."""
+        table = constant(self._table, symbols)
+        return 2 * torch.view_as_real(symbols.resolve_conj()) @ table[:2] - table[2]
+
+
+class _Qpsk(Constellation):
+    """The same decisions in closed form, since each axis carries one bit."""
+
+    def llr(self, symbols: Tensor, variance: Tensor) -> Tensor:
+        return torch.view_as_real(symbols * (-math.sqrt(8) / variance.clamp_min(_COLDEST)))
+
+    def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        ones = torch.sigmoid(self.llr(symbols, variance))
+        mean = torch.view_as_complex((0.5 - ones) * math.sqrt(2))
+        spread = torch.view_as_complex(ones * (1 - ones))
+        return mean, 2 * (spread.real + spread.imag)
+
+    def nearest(self, symbols: Tensor) -> Tensor:
+        parts = torch.view_as_real(symbols.detach().resolve_conj())
+        return torch.view_as_complex(parts.new_full((), math.sqrt(0.5)).copysign(parts))
+
+
+def _labels(bits: int) -> np.ndarray:
+    return (np.arange(2**bits)[:, None] >> np.arange(bits)[::-1] & 1).astype(bool)
+
+
+def _square_qam(bits: int) -> np.ndarray:
+    """The labelling of 3GPP TS 38.211: even bits on the real axis, odd bits on the imaginary."""
+    signs = 1 - 2 * _labels(bits).astype(int)
+
+    def axis(columns: np.ndarray) -> np.ndarray:
+        level = np.zeros(len(columns))
+        for depth, column in enumerate(columns.T[::-1]):
+            level = column * (2**depth - level)
+        return level
+
+    return axis(signs[:, 0::2]) + 1j * axis(signs[:, 1::2])
+
+
+def _psk(bits: int) -> np.ndarray:
+    position = np.arange(2**bits)
+    return np.exp(2j * np.pi * np.argsort(position ^ position >> 1) / 2**bits)
+
+
+@cache
+def constellation(name: Modulation) -> Constellation:
+    if name == "qpsk":
+        return _Qpsk(_square_qam(2))
+    if name in ("bpsk", "8psk"):
+        return Constellation(_psk(1 if name == "bpsk" else 3))
+    return Constellation(_square_qam(4 if name == "16qam" else 6))

@@ -1,0 +1,124 @@
+"""Batched Hermitian solves: conjugate gradients for large systems, Cholesky for small ones."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded.dsp.tensors import identity, rows_where
+
+# Called as product(vector, *operands). Every operand has one row for each block.
+Product = Callable[..., Tensor]
+
+_TOLERANCE = {torch.complex64: 1e-4, torch.complex128: 1e-10}
+_MAX_STEPS = {torch.complex64: 120, torch.complex128: 2000}
+_STEPS_BETWEEN_CHECKS = 3
+
+
+def conjugate_gradients(
+    product: Product,
+    operands: Sequence[Tensor],
+    target: Tensor,
+    diagonal: Tensor,
+    guess: Tensor | None = None,
+) -> Tensor:
+    """Solve product(x) = target (blocks, N), preconditioned by the matrix's `diagonal`.
+
+    Each block stops at its own convergence. Gradients come from one more solve rather than
+    from the steps, which would divide zero by zero once converged.
+    """
+    fixed = [operand.detach() for operand in operands]
+    inverse = diagonal.detach().reciprocal().to(target.dtype)
+    with torch.no_grad():
+        solution = _iterate(product, fixed, target, inverse, guess)
+    if torch.is_grad_enabled() and any(part.requires_grad for part in (target, *operands)):
+        residual = target - product(solution, *operands)
+        return solution + _ImplicitSolve.apply(residual, product, fixed, inverse)
+    return solution
+
+
+class _ImplicitSolve(torch.autograd.Function):
+    """Zero in value. Its gradient is that of A⁻¹·residual."""
+
+    @staticmethod
+    def forward(context: Any, residual: Tensor, *system: Any) -> Tensor:
+        context.system = system
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
+        product, operands, inverse = context.system
+        gradient = gradients[0].resolve_conj()
+        # Gradients can be small enough for their squares to underflow.
+        scale = gradient.abs().amax(-1, keepdim=True).clamp_min(1e-30)
+        solved = _iterate(product, operands, gradient * scale.reciprocal(), inverse, None)
+        return solved * scale, None, None, None
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    """Re(first^H second) for each block, of shape (blocks, 1)."""
+    return (torch.view_as_real(first) * torch.view_as_real(second)).sum((1, 2))[:, None]
+
+
+def _iterate(
+    product: Product, operands: list[Tensor], target: Tensor, inverse: Tensor, guess: Tensor | None
+) -> Tensor:
+    smallest = torch.finfo(target.dtype).tiny ** 0.5
+    goal = _dot(target, target * inverse) * _TOLERANCE[target.dtype] ** 2 + smallest
+    current = target * inverse if guess is None else guess.clone()
+    residual = target - product(current, *operands)
+    direction = residual * inverse
+    error = _dot(residual, direction)
+    solution, rows = current, torch.arange(len(target), device=target.device)
+    for step in range(_MAX_STEPS[target.dtype]):
+        if step % _STEPS_BETWEEN_CHECKS == 0:
+            busy = rows_where(error[:, 0] > goal[:, 0])
+            if len(busy) == 0 or (target.is_meta and step):
+                break
+            # Copying costs about one step, so wait until enough blocks have finished.
+            if len(busy) < 0.7 * len(rows):
+                if current is not solution:
+                    solution.index_copy_(0, rows, current)
+                carried = (rows, current, residual, direction, error, goal, inverse, *operands)
+                rows, current, residual, direction, error, goal, inverse, *operands = (
+                    part.index_select(0, busy) for part in carried
+                )
+        image = product(direction, *operands)
+        length = (error > goal) * error / _dot(direction, image).clamp_min(smallest)
+        current.addcmul_(direction, length.to(target.dtype))
+        residual.addcmul_(image, -length.to(target.dtype))
+        scaled = residual * inverse
+        previous, error = error, _dot(residual, scaled)
+        turn = (error > goal) * error / previous.clamp_min(smallest)
+        direction = scaled.addcmul_(direction, turn.to(target.dtype))
+    return solution if current is solution else solution.index_copy_(0, rows, current)
+
+
+def cholesky(gram: Tensor, ridge: Tensor | float) -> Tensor:
+    """The lower factor of gram + ridge·I, for a positive semi-definite `gram` (..., C, C).
+
+    The diagonal also grows by its own rounding error, which keeps the sum positive definite
+    when the ridge is too small for the precision.
+    """
+    size = gram.shape[-1]
+    rounding = torch.finfo(gram.dtype).eps * 4 * size**0.5
+    diagonal = gram.diagonal(dim1=-2, dim2=-1).real.detach()
+    factor, failed = torch.linalg.cholesky_ex(gram + torch.diag_embed(diagonal * rounding + ridge))
+    if not gram.is_meta and failed.any():
+        # Rounding in a rank-deficient matrix scales with its trace, not with each entry.
+        loading = diagonal.sum(-1, keepdim=True) * 100 * rounding * (failed > 0)[..., None]
+        loaded = gram + torch.diag_embed(diagonal * rounding + loading + ridge)
+        factor, _ = torch.linalg.cholesky_ex(loaded)
+    return factor
+
+
+def solve_ridge(gram: Tensor, target: Tensor, ridge: Tensor | float) -> Tensor:
+    """(gram + ridge·I)⁻¹·target, for `target` (..., C)."""
+    return torch.cholesky_solve(target[..., None], cholesky(gram, ridge))[..., 0]
+
+
+def gaussian_posterior(factor: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and covariance, given the Cholesky `factor` of the precision and precision·mean."""
+    root = torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False)
+    return torch.cholesky_solve(target[..., None], factor)[..., 0], root.mH @ root

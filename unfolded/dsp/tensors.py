@@ -1,0 +1,51 @@
+"""Small tensor operations that every layer above needs."""
+
+import weakref
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Added to divisors. Its inverse square still fits single precision, so gradients stay finite.
+TINY = 1e-12
+
+_constants: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
+
+
+def constant(array: np.ndarray, like: Tensor) -> Tensor:
+    """`array` on the device and in the precision of `like`, converted once while it lives.
+
+    Settings-only tables are prepared in double precision with NumPy and enter torch here. No
+    module holds a complex buffer, which `module.to(dtype)` and DDP would both break.
+    """
+    key = (id(array), like.dtype.to_real(), like.device)
+    if key not in _constants:
+        dtype = {"c": key[1].to_complex(), "f": key[1]}.get(array.dtype.kind)
+        with torch.inference_mode(False):
+            _constants[key] = torch.tensor(np.array(array, order="C"), dtype=dtype).to(like.device)
+        weakref.finalize(array, _constants.pop, key, None)
+    return _constants[key]
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|², without the square root that `abs` takes."""
+    return (values * values.conj()).real
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def pad_to(values: Tensor, length: int) -> Tensor:
+    """The last axis, filled with zeros up to `length`."""
+    return torch.nn.functional.pad(values, (0, length - values.shape[-1]))
+
+
+def scatter(values: Tensor, positions: Tensor, length: int) -> Tensor:
+    """Zeros of `length` along the last axis, with `values` at `positions`."""
+    return values.new_zeros(*values.shape[:-1], length).index_copy(-1, positions, values)
+
+
+def rows_where(mask: Tensor) -> Tensor:
+    """Indices at which `mask` holds. On the meta device, which has no values, all of them."""
+    return torch.arange(len(mask), device=mask.device) if mask.is_meta else mask.nonzero()[:, 0]
