@@ -1,0 +1,1 @@
+"""Fading processes, delay profiles, bases, and channels from files."""
