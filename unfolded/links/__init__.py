@@ -1,0 +1,29 @@
+"""The five systems, from bits to received samples."""
+
+from typing import Any
+
+from unfolded.links.base import Link
+from unfolded.links.mobile_relay import MobileRelay
+from unfolded.links.multi_relay import MultiRelay
+from unfolded.links.ofdma_uplink import OfdmaUplink
+from unfolded.links.sfbc_relay import SfbcRelay
+from unfolded.links.single_carrier_relay import SingleCarrierRelay
+from unfolded.settings import find_class
+
+_BUILT_IN: tuple[type[Link], ...] = (
+    MultiRelay,
+    MobileRelay,
+    SfbcRelay,
+    OfdmaUplink,
+    SingleCarrierRelay,
+)
+LINKS = {link.name: link for link in _BUILT_IN}
+
+
+def link_class(name: str) -> type[Link]:
+    return find_class("link", name, LINKS, Link)  # type: ignore[type-abstract]
+
+
+def make_link(name: str, **settings: Any) -> Link:
+    """The link called `name`, or your own as `package.module.Class`, with `settings` changed."""
+    return link_class(name)(**settings)

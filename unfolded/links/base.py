@@ -1,0 +1,218 @@
+"""The base of every link: shared settings, hops, and drawing a batch."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from unfolded.channels.bases import product
+from unfolded.channels.fading import Hop
+from unfolded.channels.measured import measured_hop
+from unfolded.channels.prior import ChannelPrior
+from unfolded.channels.profiles import MAX_TAPS, SHAPES, tap_powers
+from unfolded.dsp.constellations import Constellation, Modulation, constellation
+from unfolded.dsp.random import Precision, Random, Split
+from unfolded.errors import InputError, warn
+from unfolded.links.blocks import Channels, Observation, Truth
+from unfolded.links.operator import Operator
+from unfolded.settings import Settings
+
+Tones = Annotated[int, Field(ge=2, le=16384)]
+Taps = Annotated[int, Field(ge=1, le=MAX_TAPS)]
+Prefix = Annotated[int, Field(ge=0, le=16384)]
+Hertz = Annotated[float, Field(ge=0)]
+SampleRate = Annotated[float, Field(ge=1, le=1e12)]
+
+SNR_LIMITS_DB = (-60.0, 120.0)
+_MAX_CYCLES_A_BLOCK = 64
+_MAX_VALUES_A_BLOCK = 2**25
+_MAX_VALUES_A_DRAW = 2**30
+# A batch this size stays in the processor's cache, yet hides the cost of each call into torch.
+_BATCH_SAMPLES = 2**16
+_BATCH_VALUES = 2**21
+
+
+class Link(Settings):
+    """A transmission system, from bits to received samples. Its fields are its settings."""
+
+    prefix: ClassVar[str] = "link."
+    name: ClassVar[str]
+    operator: ClassVar[type[Operator[Any]]] = Operator
+    # The range that evaluation and training cover by default.
+    snr_range_db: ClassVar[tuple[float, float]] = (0.0, 30.0)
+    # Whether receivers work with any pilots of the right shape, or only with the link's own.
+    accepts_any_pilots: ClassVar[bool] = True
+    # Whether channel errors can be so heavy-tailed that their median is worth reporting.
+    reports_median: ClassVar[bool] = False
+
+    modulation: Modulation = "qpsk"
+    profile: str = "uniform"
+    sample_rate_hz: SampleRate = 1e7
+    delay_spread_ns: Annotated[float, Field(gt=0, le=1e6)] = 100.0
+    channel_file: str | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "name" not in vars(cls):
+            cls.name = f"{cls.__module__}.{cls.__qualname__}"
+
+    @property
+    @abstractmethod
+    def grid(self) -> tuple[int, int]:
+        """(OFDM symbols, tones) that the destination receives in one block."""
+
+    @abstractmethod
+    def transmit(
+        self, symbols: Tensor, noise_variance: Tensor, random: Random
+    ) -> tuple[Tensor, Tensor, Channels]:
+        """Send `symbols` (blocks, S); return the received samples, the pilots and the channels."""
+
+    @abstractmethod
+    def paths(self) -> tuple[list[Hop], bool]:
+        """The statistics of each path of the operator, and whether their steps are samples."""
+
+    @property
+    def symbol_count(self) -> int:
+        return math.prod(self.grid)
+
+    @property
+    def noise_at_0_db(self) -> float:
+        """The destination's noise variance at an SNR of 0 dB: the link's noise convention."""
+        return 1.0
+
+    @property
+    def scored(self) -> tuple[slice, slice]:
+        """The parts of the symbols, and of the channels' last axis, that metrics count."""
+        return slice(None), slice(None)
+
+    @property
+    def block_values(self) -> int:
+        """About how many numbers the largest array of one block holds."""
+        paths, within_symbol = self.paths()
+        per_path = max(path.taps for path in paths) * 4 if within_symbol else len(paths)
+        return math.prod(self.grid) * len(paths) * per_path
+
+    @property
+    def constellation(self) -> Constellation:
+        return constellation(self.modulation)
+
+    @cached_property
+    def batch_size(self) -> int:
+        """Blocks to process at once. It depends on the link alone, so receivers share batches."""
+        values = max(self.block_values, self.symbol_count * len(self.constellation.points))
+        return max(1, min(_BATCH_SAMPLES // math.prod(self.grid), _BATCH_VALUES // values))
+
+    def noise_variance(self, snr_db: Tensor) -> Tensor:
+        return self.noise_at_0_db * 10 ** (-snr_db / 10)
+
+    def snr_db(self, noise_variance: Tensor) -> Tensor:
+        return -10 * torch.log10(noise_variance / self.noise_at_0_db)
+
+    def prior(self, tolerance: float) -> ChannelPrior:
+        if tolerance not in self._priors:
+            paths, within_symbol = self.paths()
+            powers, times = [path.powers for path in paths], [path.time for path in paths]
+            self._priors[tolerance] = ChannelPrior(
+                powers, times, self.grid[1], within_symbol, tolerance
+            )
+        return self._priors[tolerance]
+
+    def draw(
+        self,
+        blocks: int,
+        snr_db: float | Tensor,
+        seed: int = 0,
+        *,
+        split: Split = "test",
+        step: int = 0,
+        rank: int = 0,
+        precision: Precision = "single",
+        device: str | torch.device = "cpu",
+    ) -> tuple[Observation, Truth]:
+        """A batch at one SNR, or at one SNR for each block.
+
+        (seed, split, step, rank) fix its bits, channels and noise, whatever the SNR.
+        """
+        most = max(1, _MAX_VALUES_A_DRAW // self.block_values)
+        if not isinstance(blocks, int) or not 1 <= blocks <= most:
+            raise InputError(f"blocks={blocks}: one draw of this link takes 1 to {most} blocks")
+        levels = torch.as_tensor(snr_db, dtype=torch.float64, device="cpu")
+        low, high = SNR_LIMITS_DB
+        if levels.shape not in ((), (blocks,)) or not ((levels >= low) & (levels <= high)).all():
+            raise InputError(f"snr_db must be one value, or one a block, from {low:g} to {high:g}")
+        random = Random(seed, split, step, rank, precision, device)
+        noise_variance = self.noise_variance(levels).repeat(blocks // levels.numel())
+        noise_variance = noise_variance.to(random.device, random.dtype)
+        indices = random.integers(len(self.constellation.points), blocks, self.symbol_count)
+        symbols, bits = self.constellation.modulate(indices, noise_variance)
+        samples, pilots, channels = self.transmit(symbols, noise_variance, random)
+        observation = Observation(self, samples, pilots, noise_variance)
+        return observation, Truth(bits, symbols, channels, *self.scored)
+
+    def with_doppler(self, factor: float) -> Self:
+        """This link with every Doppler shift multiplied by `factor`."""
+        shifts = {key: value for key, value in self if key.startswith("doppler")}
+        if not shifts or self.channel_file:
+            raise InputError(f"the Doppler of {self.name} cannot be scaled: it has none to set")
+        return self.replace(**{key: value * factor for key, value in shifts.items()})
+
+    def hop(self, taps: int, dopplers: tuple[float, ...] = (), steps: int = 1) -> Hop:
+        """A hop from `channel_file` or `profile`, with `dopplers` in cycles a step."""
+        if self.channel_file is not None:
+            return measured_hop(Path(self.channel_file), steps)
+        if sum(dopplers) * steps > _MAX_CYCLES_A_BLOCK:
+            raise InputError(
+                f"the link.doppler settings give {sum(dopplers) * steps:.3g} cycles a block; "
+                f"the limit is {_MAX_CYCLES_A_BLOCK}"
+            )
+        powers = tap_powers(self.profile, taps, self.sample_rate_hz, self.delay_spread_ns)
+        if len(powers) == 1 and self.profile not in SHAPES:
+            warn(
+                f"link.profile={self.profile} falls within one sample at "
+                f"link.sample_rate_hz={self.sample_rate_hz:g}, so the channel is flat"
+            )
+        return Hop.jakes(powers, dopplers, steps)
+
+    def require_multiple(self, whole: str, part: str, times: int = 1) -> None:
+        size, unit = getattr(self, whole), getattr(self, part)
+        if size % (unit * times):
+            factor = "twice " if times == 2 else ""
+            raise InputError(f"link.{whole}={size} is not a multiple of {factor}link.{part}={unit}")
+
+    def require_prefix(self, prefix: int, taps: int) -> None:
+        if prefix < taps - 1:
+            raise InputError(
+                f"link.cyclic_prefix={prefix} is shorter than the channel: "
+                f"{taps} taps need at least {taps - 1}"
+            )
+        if max(prefix, taps) > self.grid[1]:
+            raise InputError(
+                f"link.cyclic_prefix={prefix} and the channel's {taps} taps must both fit "
+                f"within a symbol of {self.grid[1]} samples"
+            )
+
+    def require_size(self, values: int, keys: str) -> None:
+        if values > _MAX_VALUES_A_BLOCK:
+            raise InputError(
+                f"{keys} make a block of {values:,} values; the limit is {_MAX_VALUES_A_BLOCK:,}"
+            )
+
+    @cached_property
+    def _priors(self) -> dict[float, ChannelPrior]:
+        return {}
+
+
+def every_block(pilots: Tensor, blocks: int) -> Tensor:
+    return pilots.expand(blocks, *pilots.shape)
+
+
+def cascaded(first: Hop, second: Hop, skip: int = 0) -> Hop:
+    """The statistics of two hops in a row, without their first `skip` steps."""
+    time = product(first.time[skip:], second.time[skip:])
+    return Hop(np.convolve(first.powers, second.powers), time)

@@ -1,0 +1,176 @@
+"""Zhang, Leung, Gao, Gao, Pan and Dai (2012): a moving relay that adds its own training."""
+
+from functools import cached_property
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from unfolded.channels.fading import Hop
+from unfolded.channels.prior import sum_axis
+from unfolded.dsp.ofdm import add_prefix, cascade, convolve, to_samples, to_tones
+from unfolded.dsp.random import Random
+from unfolded.dsp.sequences import chirp
+from unfolded.dsp.tensors import constant, pad_to
+from unfolded.errors import InputError, warn
+from unfolded.links.base import Hertz, Link, Prefix, SampleRate, Taps, Tones, cascaded, every_block
+from unfolded.links.blocks import Channels
+from unfolded.links.operator import Operator
+
+
+class MobileRelayOperator(Operator["MobileRelay"]):
+    """Two paths: the cascade carries data and the source's training, the second hop the relay's."""
+
+    @cached_property
+    def training(self) -> Tensor:
+        """α·p_S and p_R, (B, 2, N)."""
+        source, relay = self.observation.pilots.unbind(1)
+        return torch.stack([source * self.link.relay_gain, relay], 1)
+
+    @cached_property
+    def pilots(self) -> Tensor:
+        return to_tones(self.training)[:, :, None]
+
+    def place(self, symbols: Tensor) -> Tensor:
+        return _on_first_path(symbols * self.link.relay_gain)
+
+    def collect(self, grid: Tensor) -> Tensor:
+        return grid[:, 0, 0] * self.link.relay_gain
+
+    def place_power(self, variance: Tensor) -> Tensor:
+        return _on_first_path(variance * self.link.relay_gain**2)
+
+    def collect_power(self, grid: Tensor) -> Tensor:
+        return grid[:, 0, 0] * self.link.relay_gain**2
+
+    def noise(self, gains: Tensor) -> Tensor:
+        return self.noise_variance * (1 + self.link.relay_gain**2 * sum_axis(gains[:, 1], 1))
+
+    def channels(self, coefficients: Tensor) -> Channels:
+        taps = self.prior.taps(coefficients)
+        return {"end_to_end": taps[:, 0], "rd": taps[:, 1, : self.link.hops[1].taps]}
+
+    def response_of(self, channels: Channels) -> Tensor:
+        second = pad_to(channels["rd"].mT, self.link.taps).mT
+        return self.prior.response_of(torch.stack([channels["end_to_end"], second], 1))
+
+
+def _on_first_path(values: Tensor) -> Tensor:
+    return torch.stack([values, torch.zeros_like(values)], 1)[:, :, None]
+
+
+class MobileRelay(Link):
+    """One amplify-and-forward relay on mobile-to-mobile hops, with training at source and relay.
+
+    `training` is `optimal` (C1-C3), `random_phase` (type 1) or `random` (type 2).
+    Pilots: (blocks, 2, samples), the source's then the relay's. Channels: `end_to_end`, `sr` and
+    `rd`, each (blocks, taps, samples), without the relay's gain.
+    """
+
+    name: ClassVar[str] = "mobile_relay"
+    operator: ClassVar[type[MobileRelayOperator]] = MobileRelayOperator
+
+    subcarriers: Tones = 512
+    cyclic_prefix: Prefix = 64
+    sample_rate_hz: SampleRate = 5e6
+    taps_sr: Taps = 4
+    taps_rd: Taps = 4
+    doppler_source_hz: Hertz = 1000.0
+    doppler_relay_hz: Hertz = 1000.0
+    doppler_destination_hz: Hertz = 0.0
+    relay_gain: Annotated[float, Field(ge=1e-3, le=1e3)] = 0.7071
+    subblocks: Annotated[int, Field(ge=1, le=1024)] = 4
+    training: Literal["optimal", "random_phase", "random"] = "optimal"
+
+    def check(self) -> None:
+        self.require_multiple("subcarriers", "subblocks")
+        self.require_prefix(self.cyclic_prefix, self.taps)
+        if self.window < self.unknowns or self.subcarriers % self.window:
+            raise InputError(
+                f"link.subblocks={self.subblocks} gives subblocks of {self.subblock} samples. "
+                f"{self.unknowns} unknown taps must fit in one, or in two if their count is even."
+            )
+        self.require_size(self.block_values, "link.subcarriers and the taps")
+        if self.cascade_cycles * self.window / self.subcarriers > 0.3 and not self.channel_file:
+            warn(f"link.subblocks={self.subblocks}: the channel is far from constant within one")
+
+    @cached_property
+    def hops(self) -> tuple[Hop, Hop]:
+        steps = self.subcarriers + self.cyclic_prefix
+        source, relay, destination = (
+            shift / self.sample_rate_hz
+            for shift in (
+                self.doppler_source_hz,
+                self.doppler_relay_hz,
+                self.doppler_destination_hz,
+            )
+        )
+        return (
+            self.hop(self.taps_sr, (source, relay), steps),
+            self.hop(self.taps_rd, (relay, destination), steps),
+        )
+
+    @property
+    def taps(self) -> int:
+        return self.hops[0].taps + self.hops[1].taps - 1
+
+    @property
+    def cascade_cycles(self) -> float:
+        """The cascade's largest Doppler shift, in cycles a block. The relay moves both hops."""
+        shift = self.doppler_source_hz + 2 * self.doppler_relay_hz + self.doppler_destination_hz
+        return shift * self.subcarriers / self.sample_rate_hz
+
+    @property
+    def unknowns(self) -> int:
+        return self.taps + self.hops[1].taps
+
+    @property
+    def subblock(self) -> int:
+        """M."""
+        return self.subcarriers // self.subblocks
+
+    @property
+    def window(self) -> int:
+        """The samples behind one estimate: M in Case 1, and 2M in Case 2."""
+        return self.subblock * (1 if self.subblock >= self.unknowns else 2)
+
+    def paths(self) -> tuple[list[Hop], bool]:
+        return self._paths, True
+
+    @cached_property
+    def _paths(self) -> list[Hop]:
+        first, second = self.hops
+        skip = self.cyclic_prefix
+        return [cascaded(first, second, skip), Hop(second.powers, second.time[skip:])]
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return 1, self.subcarriers
+
+    @property
+    def noise_at_0_db(self) -> float:
+        return 2 / (self.relay_gain**2 + 1)  # endnote b
+
+    @cached_property
+    def _optimal_training(self) -> np.ndarray:
+        source = np.tile(chirp(self.window), self.subcarriers // self.window)
+        return np.stack([source, np.roll(source, max(self.window // 2, self.taps))])
+
+    def transmit(
+        self, symbols: Tensor, noise_variance: Tensor, random: Random
+    ) -> tuple[Tensor, Tensor, Channels]:
+        blocks, prefix = len(symbols), self.cyclic_prefix
+        first, second = (hop.draw(random, blocks) for hop in self.hops)
+        if self.training == "optimal":
+            pilots = every_block(constant(self._optimal_training, symbols), blocks)
+        else:
+            pilots = random.normal(blocks, 2, self.subcarriers)
+            pilots = pilots.sgn() if self.training == "random_phase" else pilots
+        sent = add_prefix(to_samples(symbols) + pilots[:, 0], prefix)
+        at_relay = random.add_noise(convolve(first, sent), noise_variance)
+        forwarded = self.relay_gain * at_relay + add_prefix(pilots[:, 1], prefix)
+        samples = random.add_noise(convolve(second, forwarded)[:, None, prefix:], noise_variance)
+        channels = {"end_to_end": cascade(first, second), "sr": first, "rd": second}
+        return samples, pilots, {name: taps[..., prefix:] for name, taps in channels.items()}

@@ -1,0 +1,208 @@
+"""He, Wu, Ma, Ng and Poor (2012): amplify-and-forward relays over doubly selective hops."""
+
+import math
+from functools import cached_property
+from typing import Annotated, ClassVar
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from unfolded.channels.fading import Hop
+from unfolded.dsp.ofdm import add_prefix, cascade, convolve, to_samples
+from unfolded.dsp.random import Random
+from unfolded.dsp.tensors import constant, scatter
+from unfolded.errors import InputError, warn
+from unfolded.links.base import Link, Prefix, SampleRate, Taps, Tones, cascaded
+from unfolded.links.blocks import Channels
+from unfolded.links.operator import Operator
+
+TapsByRelay = Annotated[tuple[Taps, ...], Field(min_length=1, max_length=64)]
+Doppler = Annotated[float, Field(ge=0, le=4)]
+Oversampling = Annotated[int, Field(ge=1, le=32)]
+
+
+class MultiRelayOperator(Operator["MultiRelay"]):
+    """One path: the sum of the cascades. The relays' gain, which depends on the SNR, is part
+    of the grid, so that the prior does not depend on it."""
+
+    @cached_property
+    def gain(self) -> Tensor:
+        """The end-to-end channel's amplitude, (B, 1)."""
+        return (1 + self.observation.noise_variance[:, None]).rsqrt()
+
+    @cached_property
+    def total_noise(self) -> Tensor:
+        """σ² of (27), (B, 1)."""
+        return self.observation.noise_variance[:, None] * (1 + self.gain.square())
+
+    @cached_property
+    def pilot_tones(self) -> Tensor:
+        """E·x_p of (2), (B, N)."""
+        return self.link.place_pilots(self.observation.pilots)
+
+    @cached_property
+    def pilots(self) -> Tensor:
+        return (self.pilot_tones * self.gain)[:, None, None]
+
+    @cached_property
+    def _amplitudes(self) -> Tensor:
+        return constant(self.link.data_amplitudes, self.gain) * self.gain
+
+    def place(self, symbols: Tensor) -> Tensor:
+        return (self.link.on_tones(symbols) * self._amplitudes)[:, None, None]
+
+    def collect(self, grid: Tensor) -> Tensor:
+        return self.link.off_tones(grid.flatten(1) * self._amplitudes)
+
+    def place_power(self, variance: Tensor) -> Tensor:
+        return (self.link.on_tones(variance) * self._amplitudes.square())[:, None, None]
+
+    def collect_power(self, grid: Tensor) -> Tensor:
+        return self.link.off_tones(grid.flatten(1) * self._amplitudes.square())
+
+    def noise(self, gains: Tensor) -> Tensor:
+        return self.total_noise[..., None]
+
+    def channels(self, coefficients: Tensor) -> Channels:
+        return super().channels(coefficients * self.gain)
+
+    def response_of(self, channels: Channels) -> Tensor:
+        return super().response_of({"end_to_end": channels["end_to_end"] / self.gain[..., None]})
+
+
+class MultiRelay(Link):
+    """K amplify-and-forward relays, with partial data-dependent superimposed training.
+
+    `taps_sr` and `taps_rd` have one entry for each relay. Dopplers are in cycles a block.
+    Pilots: (blocks, pilots). Channels: `end_to_end` (blocks, taps, samples), gains included.
+    """
+
+    name: ClassVar[str] = "multi_relay"
+    operator: ClassVar[type[MultiRelayOperator]] = MultiRelayOperator
+    reports_median: ClassVar[bool] = True
+
+    subcarriers: Tones = 128
+    cyclic_prefix: Prefix = 8
+    pilots: Annotated[int, Field(ge=1, le=16384)] = 16
+    xi: Annotated[float, Field(ge=0, le=1)] = 0.8
+    taps_sr: TapsByRelay = (2, 3)
+    taps_rd: TapsByRelay = (3, 2)
+    doppler_sr: Doppler = 0.05
+    doppler_rd: Doppler = 0.15
+    oversampling_sr: Oversampling = 12
+    oversampling_rd: Oversampling = 6
+    profile: str = "exponential"
+    sample_rate_hz: SampleRate = 5e5
+
+    def check(self) -> None:
+        if len(self.taps_sr) != len(self.taps_rd):
+            raise InputError(
+                f"link.taps_sr lists {len(self.taps_sr)} relays, "
+                f"but link.taps_rd lists {len(self.taps_rd)}"
+            )
+        self.require_multiple("subcarriers", "pilots")
+        self.require_prefix(self.cyclic_prefix, self.taps)
+        if self.pilots < self.taps:
+            raise InputError(f"link.pilots={self.pilots} is too few for {self.taps} taps")
+        if self.symbol_count == 0:
+            raise InputError("link.xi=1 with link.pilots on every subcarrier leaves no data")
+        self.require_size(self.block_values, "link.subcarriers and the taps")
+        if self.pilots < 2 * self.taps:
+            warn(f"link.pilots={self.pilots} leaves little to average over {self.taps} taps")
+
+    @cached_property
+    def hops(self) -> list[tuple[Hop, Hop]]:
+        steps = self.subcarriers + self.cyclic_prefix
+        return [
+            (
+                self.hop(first, (self.doppler_sr / self.subcarriers,), steps),
+                self.hop(second, (self.doppler_rd / self.subcarriers,), steps),
+            )
+            for first, second in zip(self.taps_sr, self.taps_rd, strict=True)
+        ]
+
+    @cached_property
+    def taps(self) -> int:
+        """L_e, the length of the end-to-end channel."""
+        return max(first.taps + second.taps - 1 for first, second in self.hops)
+
+    @cached_property
+    def end_to_end(self) -> Hop:
+        """The statistics (59), for relays of unit total gain."""
+        relays = [cascaded(*pair, skip=self.cyclic_prefix) for pair in self.hops]
+        powers = [np.pad(relay.powers, (0, self.taps - relay.taps)) for relay in relays]
+        return Hop(np.mean(powers, axis=0), relays[0].time)
+
+    def paths(self) -> tuple[list[Hop], bool]:
+        return [self.end_to_end], True
+
+    @cached_property
+    def basis_cycles(self) -> np.ndarray:
+        """The N_b distinct frequencies of the cascaded GCE-BEM (21), in cycles a block."""
+        common = math.lcm(self.oversampling_sr, self.oversampling_rd)
+
+        def indices(doppler: float, oversampling: int) -> np.ndarray:
+            reach = math.ceil(round(oversampling * doppler, 9))
+            return np.arange(-reach, reach + 1) * (common // oversampling)
+
+        first = indices(self.doppler_sr, self.oversampling_sr)
+        return np.unique(first[:, None] + indices(self.doppler_rd, self.oversampling_rd)) / common
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return 1, self.subcarriers
+
+    @property
+    def symbol_count(self) -> int:
+        return self.subcarriers - (self.pilots if self.xi == 1 else 0)
+
+    @property
+    def scale(self) -> float:
+        """The factor that gives the block unit mean power."""
+        return (1 + (1 - self.xi) ** 2 * self.pilots / self.subcarriers) ** -0.5
+
+    @cached_property
+    def data_amplitudes(self) -> np.ndarray:
+        """The diagonal of A in (3), scaled."""
+        amplitudes = np.full(self.subcarriers, self.scale)
+        amplitudes[:: self.subcarriers // self.pilots] *= 1 - self.xi
+        return amplitudes
+
+    @cached_property
+    def _data_tones(self) -> np.ndarray:
+        return np.flatnonzero(self.data_amplitudes)
+
+    def on_tones(self, values: Tensor) -> Tensor:
+        """One value for each symbol, as one for each tone. At xi=1 pilot tones have no symbol."""
+        if self.xi < 1:
+            return values
+        return scatter(values, constant(self._data_tones, values), self.subcarriers)
+
+    def off_tones(self, values: Tensor) -> Tensor:
+        return values if self.xi < 1 else values[..., constant(self._data_tones, values)]
+
+    def place_data(self, symbols: Tensor) -> Tensor:
+        return self.on_tones(symbols) * constant(self.data_amplitudes, symbols)
+
+    def place_pilots(self, pilots: Tensor) -> Tensor:
+        gaps = (0, self.subcarriers // self.pilots - 1)
+        return torch.nn.functional.pad(pilots[..., None] * self.scale, gaps).flatten(1)
+
+    def transmit(
+        self, symbols: Tensor, noise_variance: Tensor, random: Random
+    ) -> tuple[Tensor, Tensor, Channels]:
+        blocks, prefix = len(symbols), self.cyclic_prefix
+        pilots = random.normal(blocks, self.pilots)
+        sent = add_prefix(to_samples(self.place_data(symbols) + self.place_pilots(pilots)), prefix)
+        gain = (len(self.hops) * (1 + noise_variance)).rsqrt()[:, None, None]  # (6)
+        received = torch.zeros_like(sent)
+        channel = sent.new_zeros(blocks, self.taps, sent.shape[-1])
+        for first_hop, second_hop in self.hops:
+            first, second = first_hop.draw(random, blocks), second_hop.draw(random, blocks) * gain
+            received += convolve(second, random.add_noise(convolve(first, sent), noise_variance))
+            relayed = cascade(first, second)
+            channel[:, : relayed.shape[1]] += relayed
+        samples = random.add_noise(received[:, None, prefix:], noise_variance)
+        return samples, pilots, {"end_to_end": channel[..., prefix:]}

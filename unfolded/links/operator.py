@@ -1,0 +1,164 @@
+"""The structure that all links share.
+
+The received tones are linear in the channel given the symbols, and linear in the symbols given
+the channel. A receiver that is written against `Operator` runs on every link. Grids and
+responses are described in `unfolded.channels.prior`.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from unfolded.channels.prior import ChannelPrior, sum_axis
+from unfolded.dsp.ofdm import to_tones
+from unfolded.dsp.solvers import cholesky, gaussian_posterior
+from unfolded.dsp.tensors import TINY, power
+from unfolded.links.blocks import Channels, Observation
+
+if TYPE_CHECKING:
+    from unfolded.links.base import Link
+
+LinkT = TypeVar("LinkT", bound="Link")
+
+
+class Operator(Generic[LinkT]):
+    """A link's linear model, bound to one observation.
+
+    As it stands, it describes one OFDM transmitter with a symbol on every tone and the
+    observation's `pilots` (blocks, T, K) added on top. Links override the first group of methods.
+    """
+
+    def __init__(self, observation: Observation, tolerance: float = 1e-6) -> None:
+        self.observation = observation
+        self.link = cast(LinkT, observation.link)
+        self.tolerance = tolerance
+        self.noise_variance = observation.noise_variance[:, None, None]
+
+    # What a link overrides.
+
+    @cached_property
+    def pilots(self) -> Tensor:
+        """The known part of the grid, (B or 1, P, T, K)."""
+        return self.observation.pilots[:, None]
+
+    def place(self, symbols: Tensor) -> Tensor:
+        """The grid of `symbols` (B, S). Linear over the reals."""
+        return symbols.reshape(len(symbols), 1, *self.link.grid)
+
+    def collect(self, grid: Tensor) -> Tensor:
+        """The adjoint of `place`."""
+        return grid.flatten(1)
+
+    def place_power(self, variance: Tensor) -> Tensor:
+        """The variance on the grid of independent symbols of this `variance`."""
+        return variance.reshape(len(variance), 1, *self.link.grid)
+
+    def collect_power(self, grid: Tensor) -> Tensor:
+        """The adjoint of `place_power`."""
+        return grid.flatten(1)
+
+    def noise(self, gains: Tensor) -> Tensor:
+        """The noise on each tone, forwarded noise included, given E|response|² as `gains`."""
+        return self.noise_variance
+
+    def channels(self, coefficients: Tensor) -> Channels:
+        """The named channels that `coefficients` (B, C) stand for."""
+        return {"end_to_end": self.prior.taps(coefficients)[:, 0]}
+
+    def response_of(self, channels: Channels) -> Tensor:
+        return self.prior.response_of(channels["end_to_end"][:, None])
+
+    # What receivers use.
+
+    @cached_property
+    def received(self) -> Tensor:
+        """The received tones, (B, T, K)."""
+        return to_tones(self.observation.samples)
+
+    @property
+    def prior(self) -> ChannelPrior:
+        return self.link.prior(self.tolerance)
+
+    def no_symbols(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance (B, S) of symbols of which nothing is known yet."""
+        mean = self.observation.samples.new_zeros(len(self.noise_variance), self.link.symbol_count)
+        return mean, torch.ones_like(mean.real)
+
+    def transmit(self, symbols: Tensor) -> Tensor:
+        return self.pilots + self.place(symbols)
+
+    def apply(self, response: Tensor, symbols: Tensor) -> Tensor:
+        """The tones that pilots and `symbols` would give without noise."""
+        return self.prior.apply(response, self.transmit(symbols))
+
+    def adjoint(self, response: Tensor, tones: Tensor) -> Tensor:
+        """The adjoint of `apply` in the symbols."""
+        return self.collect(sum_axis(response.conj() * self.prior.split(tones), 2))
+
+    def regressors(self, symbols: Tensor) -> Tensor:
+        """A (B, T·K, C), such that `apply` is A·coefficients."""
+        return self.prior.regressors(self.transmit(symbols)).mT
+
+    def estimate_channel(
+        self, symbols: Tensor, variance: Tensor, noise_scale: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """LMMSE coefficients (B, C) and their covariance, with symbols' uncertainty as noise.
+
+        `noise_scale`, a number or (B, 1), multiplies the noise and the interference.
+        """
+        gains = self.prior.mean_power(variance)
+        spread = self.place_power(variance)
+        noise = self.noise(gains) + self.prior.leak(gains, spread) + own_power(gains, spread)
+        scale = noise_scale[..., None] if isinstance(noise_scale, Tensor) else noise_scale
+        weights = (noise * scale + self.tolerance).reciprocal()
+        grid = self.transmit(symbols)
+        views = self.prior.split(self.received * weights)
+        target = self.prior.response_adjoint(grid.conj()[:, :, None] * views)
+        return gaussian_posterior(cholesky(self.prior.gram(grid, weights), 1.0), target)
+
+    def detect(self, response: Tensor, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """`equalise` with `response` taken as exact, given what is believed of the symbols."""
+        gains, spread = power(response), self.place_power(variance)
+        noise = self.noise(gains) + self.prior.leak(gains, spread)
+        residual = self.received - self.apply(response, symbols)
+        return self.equalise(response, gains, symbols, spread, residual, noise)
+
+    def equalise(
+        self,
+        response: Tensor,
+        gains: Tensor,
+        symbols: Tensor,
+        spread: Tensor,
+        residual: Tensor,
+        noise: Tensor,
+        leaked: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Unbiased symbol estimates (B, S) and their variance, after cancelling all the others.
+
+        This matched filter suits links where symbols that share a tone are orthogonal.
+
+        Args:
+            gains: |response|².
+            spread: the symbols' variance on the grid.
+            residual: the received tones, less those that `symbols` predict.
+            noise: on each tone, all but the uncertainty of the symbols sent on that tone.
+            leaked: the residual, weighted, in which to seek what a symbol leaks to other tones.
+        """
+        own = noise.reciprocal().expand(residual.shape)
+        elsewhere = own
+        if response.shape[2] > 1:
+            elsewhere = (noise + own_power(gains, spread)).reciprocal()
+        views = self.prior.split(residual * own, residual * elsewhere if leaked is None else leaked)
+        matched = self.collect(sum_axis(response.conj() * views, 2))
+        weights = self.prior.split_weights(own, elsewhere)
+        variance = (self.collect_power(sum_axis(gains * weights, 2)) + TINY).reciprocal()
+        return symbols + matched * variance, variance
+
+
+def own_power(gains: Tensor, energy: Tensor) -> Tensor:
+    """The power (B, T, K) that a grid of `energy` delivers on its own tones."""
+    return sum_axis(gains[:, :, 0] * energy, 1)

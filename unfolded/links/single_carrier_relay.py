@@ -1,0 +1,261 @@
+"""Lalos, Rontogiannis and Berberidis (2010): single-carrier blocks, with relays that take turns."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from unfolded.channels.fading import Hop
+from unfolded.dsp.ofdm import cascade, frequency_response, to_samples, to_tones
+from unfolded.dsp.random import Random
+from unfolded.dsp.sequences import chirp
+from unfolded.dsp.tensors import TINY, constant, pad_to, scatter
+from unfolded.errors import InputError, warn
+from unfolded.links.base import Link, Prefix, Taps, Tones, cascaded, every_block
+from unfolded.links.blocks import Channels
+from unfolded.links.operator import Operator
+
+Frames = Annotated[int, Field(ge=1, le=100_000)]
+
+
+class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
+    """The direct path, then one path for each relay, fed in the second slots of its turn."""
+
+    @cached_property
+    def pilots(self) -> Tensor:
+        return self._to_paths(constant(self.link.pilot_slots, self.noise_variance)[None])
+
+    def place(self, symbols: Tensor) -> Tensor:
+        return self._to_paths(self.link.to_slots(symbols, to_tones))
+
+    def collect(self, grid: Tensor) -> Tensor:
+        return self.link.from_slots(self._from_paths(grid), to_samples)
+
+    def place_power(self, variance: Tensor) -> Tensor:
+        return self._to_paths(self.link.to_slots(variance, _mean))
+
+    def collect_power(self, grid: Tensor) -> Tensor:
+        return self.link.from_slots(self._from_paths(grid), _mean)
+
+    def noise(self, gains: Tensor) -> Tensor:
+        return self.noise_variance + constant(self.link.forwarded_noise, gains)  # (5)
+
+    def channels(self, coefficients: Tensor) -> Channels:
+        taps = pad_to(self.prior.taps(coefficients)[..., 0], self.link.pilots)
+        return {"end_to_end": taps[:, 1:], "sd": taps[:, :1].expand(-1, self.link.relays, -1)}
+
+    def response_of(self, channels: Channels) -> Tensor:
+        taps = torch.cat([channels["sd"][:, :1], channels["end_to_end"]], 1)
+        return self.prior.response_of(taps[..., None])
+
+    def equalise(
+        self,
+        response: Tensor,
+        gains: Tensor,
+        symbols: Tensor,
+        spread: Tensor,
+        residual: Tensor,
+        noise: Tensor,
+        leaked: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        relays = self.link.relays
+        paths = response[:, :, 0].expand(-1, -1, residual.shape[1], -1)
+        by_turn = paths.unflatten(2, (relays, -1, 2))
+        own_turn = by_turn[:, 1:].diagonal(dim1=1, dim2=2).movedim(-1, 1)
+        direct, relayed = by_turn[:, 0, ..., 0, :], own_turn[..., 1, :]
+        return self.equalise_slots(direct, relayed, symbols, spread[:, 0], residual, noise)
+
+    def equalise_slots(
+        self,
+        direct: Tensor,
+        relayed: Tensor,
+        symbols: Tensor,
+        spread: Tensor,
+        residual: Tensor,
+        noise: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """The MMSE equaliser for the 2×2 system (11) on each tone, made unbiased.
+
+        `direct` and `relayed` are (B, relays, frames or 1, tones); `spread`, `residual` and
+        `noise` are (B, T, tones).
+        """
+        (v1, v2), (e1, e2), (n1, n2) = (
+            part.unflatten(1, (self.link.relays, -1, 2)).unbind(3)
+            for part in (spread, residual, noise)
+        )
+        direct_gain, relayed_gain = (h.real.square() + h.imag.square() for h in (direct, relayed))
+        first, second = direct_gain * v1 + n1, direct_gain * v2 + n2
+        inverse = (first * second + n1 * relayed_gain * v1 + TINY).reciprocal()
+        cancelled = e2 * first - e1 * (relayed * direct.conj()) * v1
+        matched = [
+            (direct.conj() * e1 * second + relayed.conj() * e2 * n1) * inverse,
+            direct.conj() * cancelled * inverse,
+        ]
+        gains = [
+            (direct_gain * second + relayed_gain * n1) * inverse,
+            direct_gain * first * inverse,
+        ]
+        gain = self.link.from_slots(torch.stack(gains, 3), _mean)
+        believed = self.link.from_slots(torch.stack([v1, v2], 3), _mean)
+        scale = (gain + TINY).reciprocal()
+        estimates = symbols + self.link.from_slots(torch.stack(matched, 3), to_samples) * scale
+        return estimates, (1 - believed * gain).clamp_min(1e-6) * scale
+
+    def _to_paths(self, slots: Tensor) -> Tensor:
+        repeated = torch.stack([torch.zeros_like(slots[..., 0, :]), slots[..., 0, :]], -2)
+        relayed = repeated[:, None] * constant(self.link.turns, slots)
+        return torch.cat([slots[:, None], relayed], 1).flatten(2, 4)
+
+    def _from_paths(self, grid: Tensor) -> Tensor:
+        paths = grid.unflatten(2, (self.link.relays, -1, 2))
+        relayed = (paths[:, 1:] * constant(self.link.turns, grid)).sum(1)[..., 1, :]
+        return paths[:, 0] + torch.stack([relayed, torch.zeros_like(relayed)], -2)
+
+
+def _mean(values: Tensor) -> Tensor:
+    """What a unitary DFT does to the variances of independent values."""
+    return values.mean(-1, keepdim=True).expand_as(values)
+
+
+class SingleCarrierRelay(Link):
+    """Protocol I over static channels. A block is one channel draw with all of its frames.
+
+    Each relay's turn has `training_blocks` frames with pilots, then `data_blocks` without; a
+    frame has two slots. `placement` is `optimal` (6) or `first_slot` (15). `snr_db` is the
+    destination's. Samples: (blocks, relays·frames·2, samples). Pilots: (blocks, pilots).
+    Channels: `end_to_end` and `sd`, each (blocks, relays, pilots) taps, one row for each turn.
+    """
+
+    name: ClassVar[str] = "single_carrier_relay"
+    operator: ClassVar[type[SingleCarrierRelayOperator]] = SingleCarrierRelayOperator
+    snr_range_db: ClassVar[tuple[float, float]] = (0.0, 40.0)
+    accepts_any_pilots: ClassVar[bool] = False
+    reports_median: ClassVar[bool] = True
+
+    block_length: Tones = 32
+    cyclic_prefix: Prefix = 8
+    pilots: Annotated[int, Field(ge=1, le=8192)] = 8
+    taps: Taps = 4
+    relays: Annotated[int, Field(ge=1, le=32)] = 2
+    training_blocks: Frames = 4
+    data_blocks: Frames = 100
+    relay_snr_db: Annotated[float, Field(ge=-60, le=120)] = 10.0
+    placement: Literal["optimal", "first_slot"] = "optimal"
+
+    def check(self) -> None:
+        self.require_multiple("block_length", "pilots")
+        self.require_prefix(self.cyclic_prefix, self.every_hop.taps)
+        taps = 2 * self.every_hop.taps - 1
+        if self.pilots < taps:
+            raise InputError(f"link.pilots={self.pilots} is too few for the {taps} relayed taps")
+        if self.pilots == self.block_length:
+            raise InputError(f"link.pilots={self.pilots} leaves no tone of a block for data")
+        self.require_size(self.block_values, "link.relays, link.block_length and the frame counts")
+        if self.data_blocks < 10:
+            warn(f"link.data_blocks={self.data_blocks} is too few to estimate a correlation well")
+
+    @cached_property
+    def every_hop(self) -> Hop:
+        return self.hop(self.taps)
+
+    def paths(self) -> tuple[list[Hop], bool]:
+        relayed = cascaded(self.every_hop, self.every_hop)
+        relayed = Hop(relayed.powers / (1 + self.relay_noise), relayed.time)
+        return [self.every_hop] + [relayed] * self.relays, False
+
+    @property
+    def frames(self) -> int:
+        return self.training_blocks + self.data_blocks
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return self.relays * self.frames * 2, self.block_length
+
+    @property
+    def symbol_count(self) -> int:
+        return self.relays * sum(self._group_sizes)
+
+    @property
+    def relay_noise(self) -> float:
+        return 10 ** (-self.relay_snr_db / 10)
+
+    @cached_property
+    def forwarded_noise(self) -> np.ndarray:
+        """a²·σ_r² in second slots and 0 in first ones, (T, 1)."""
+        share = self.relay_noise / (1 + self.relay_noise)
+        return np.tile([0, share], self.relays * self.frames)[:, None]
+
+    @cached_property
+    def turns(self) -> np.ndarray:
+        """1 where it is a relay's turn, (relays, relays, 1, 1, 1)."""
+        return np.eye(self.relays)[:, :, None, None, None]
+
+    @cached_property
+    def pilot_values(self) -> np.ndarray:
+        return chirp(self.pilots)
+
+    @cached_property
+    def pilot_slots(self) -> np.ndarray:
+        slots = np.zeros((self.relays, self.frames, 2, self.block_length), complex)
+        slots[:, : self.training_blocks, 0, :: self.block_length // self.pilots] = self.pilot_values
+        return slots
+
+    @cached_property
+    def _slot_tones(self) -> tuple[np.ndarray, np.ndarray]:
+        """The tones that carry data in each slot of a training frame."""
+        every = np.arange(self.block_length)
+        between = every[every % (self.block_length // self.pilots) > 0]
+        return between, between if self.placement == "optimal" else every
+
+    @property
+    def _group_sizes(self) -> list[int]:
+        training = [self.training_blocks * len(tones) for tones in self._slot_tones]
+        return [*training, self.data_blocks * 2 * self.block_length]
+
+    def to_slots(self, values: Tensor, spread: Callable[[Tensor], Tensor]) -> Tensor:
+        """One value for each symbol, as (B, relays, frames, 2, tones), each slot `spread` out."""
+        *groups, data = values.unflatten(1, (self.relays, -1)).split(self._group_sizes, 2)
+        training = [
+            scatter(
+                spread(group.unflatten(2, (self.training_blocks, -1))),
+                constant(tones, values),
+                self.block_length,
+            )
+            for group, tones in zip(groups, self._slot_tones, strict=True)
+        ]
+        data = spread(data.unflatten(2, (self.data_blocks, 2, -1)))
+        return torch.cat([torch.stack(training, 3), data], 2)
+
+    def from_slots(self, slots: Tensor, despread: Callable[[Tensor], Tensor]) -> Tensor:
+        """The adjoint of `to_slots`."""
+        training, data = slots.split([self.training_blocks, self.data_blocks], 2)
+        groups = [
+            slot[..., constant(tones, slots)]
+            for slot, tones in zip(training.unbind(3), self._slot_tones, strict=True)
+        ]
+        return torch.cat([despread(group).flatten(2) for group in (*groups, data)], 2).flatten(1)
+
+    def transmit(
+        self, symbols: Tensor, noise_variance: Tensor, random: Random
+    ) -> tuple[Tensor, Tensor, Channels]:
+        blocks, hop = len(symbols), self.every_hop
+        direct = hop.draw(random, blocks, 1)
+        first, second = hop.draw(random, 2, blocks, self.relays)
+        second = second * (1 + self.relay_noise) ** -0.5
+        # Every hop has its own prefix, so it multiplies each tone by its gain.
+        direct_gain, first_gain, second_gain = (
+            frequency_response(taps.mT, self.block_length) for taps in (direct, first, second)
+        )
+        sent = self.to_slots(symbols, to_tones) + constant(self.pilot_slots, symbols)
+        relay_noise = torch.full_like(noise_variance, self.relay_noise)
+        at_relay = random.add_noise(first_gain * sent[..., 0, :], relay_noise)
+        tones = direct_gain[..., None, :] * sent
+        tones[..., 1, :] += second_gain * at_relay
+        samples = random.add_noise(to_samples(tones.flatten(1, 3)), noise_variance)
+        channels = {"end_to_end": cascade(first, second), "sd": direct.expand_as(first)}
+        padded = {name: pad_to(taps[..., 0], self.pilots) for name, taps in channels.items()}
+        return samples, every_block(constant(self.pilot_values, symbols), blocks), padded
