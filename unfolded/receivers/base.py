@@ -1,0 +1,204 @@
+"""A receiver is a start and a step. One loop iterates them, classically or unfolded."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar, Self
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from unfolded.dsp.tensors import rows_where
+from unfolded.errors import InputError, unknown
+from unfolded.links.base import Link
+from unfolded.links.blocks import Channels, Observation, Truth, take
+from unfolded.receivers.values import Layer, Learnable, Value
+from unfolded.settings import Settings
+
+MAX_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The result of one iteration.
+
+    Attributes:
+        symbols: unbiased estimates before any decision, (blocks, symbols).
+        variance: of their error, as the receiver sees it.
+        llr: log P(1) - log P(0) for each bit, (blocks, symbols, bits a symbol).
+    """
+
+    channels: Channels
+    symbols: Tensor
+    variance: Tensor
+    llr: Tensor
+
+    @property
+    def bits(self) -> Tensor:
+        return self.llr > 0
+
+
+@dataclass(frozen=True)
+class State:
+    """What one layer hands to the next. Subclass it to carry more tensors, blocks first.
+
+    Blocks marked `converged` (blocks,) keep their result and cost no more time.
+    """
+
+    channels: Channels
+    symbols: Tensor
+    variance: Tensor
+    converged: Tensor | None = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a receiver's weights came from."""
+
+    source: str = field(repr=False)
+    link: str
+    recipe: str
+    digest: str
+
+
+class ReceiverOptions(Settings):
+    prefix: ClassVar[str] = "receiver."
+
+    iterations: Annotated[int, Field(ge=0, le=MAX_ITERATIONS)] | None = None
+
+
+class Receiver(nn.Module):
+    """Call it with an observation to get an `Estimate` for the start and for each iteration.
+
+    Subclasses write `start` and `step` against the link's `Operator`, and hold whatever
+    unfolding may learn as `Value` attributes.
+    """
+
+    name: ClassVar[str]
+    # The links that it serves, by class.
+    links: ClassVar[tuple[type[Link], ...]] = (Link,)
+    Options: ClassVar[type[ReceiverOptions]] = ReceiverOptions
+    # Steps after the start: by default, and once unfolded if that differs.
+    default_iterations: ClassVar[int] = 0
+    default_layers: ClassVar[int | None] = None
+    trainable: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "name" not in vars(cls):
+            cls.name = f"{cls.__module__}.{cls.__qualname__}"
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self.options = self.Options(**options)
+        asked = self.options.iterations
+        if asked and type(self).step is Receiver.step:
+            raise InputError(f"receiver.iterations={asked}: {self.name} does not iterate")
+        self.depth = self.default_iterations if asked is None else asked
+        self.is_unfolded = self.is_shared = False
+        self.origin: Origin | None = None
+        # Divides the reported variance. It calibrates the LLRs and changes no decision.
+        self.confidence = Value(1.0)
+
+    def start(self, operator: Any, layer: Layer) -> State:
+        raise NotImplementedError
+
+    def step(self, operator: Any, state: Any, layer: Layer) -> State:
+        raise NotImplementedError
+
+    def check(self, link: Link) -> None:
+        """Raise `InputError` if this receiver cannot work on `link`."""
+        if not isinstance(link, self.links):
+            served = ", ".join(served.name for served in self.links)
+            raise InputError(f"receiver={self.name} serves link={served}, not {link.name}")
+        if self.origin and self.origin.link != link.name:
+            raise InputError(
+                f"{self.origin.source}: trained for link={self.origin.link}, not {link.name}"
+            )
+
+    @property
+    def learnables(self) -> dict[str, Learnable]:
+        found = {name: part for name, part in self.named_modules() if isinstance(part, Learnable)}
+        return found if self.trainable else {}
+
+    def unfold(self, learn: Iterable[str] | None = None, shared: bool = False) -> Self:
+        """Make the values named in `learn` (default: all) parameters, for each layer or `shared`.
+
+        Other values stay as they are: at the paper's settings, or frozen if already learned.
+        """
+        if not self.trainable:
+            raise InputError(f"receiver={self.name} has nothing to learn")
+        names = list(self.learnables if learn is None else learn)
+        for name in names:
+            if name not in self.learnables:
+                raise unknown(f"value of {self.name} to learn", name, self.learnables)
+        if not self.is_unfolded:
+            if self.options.iterations is None and self.default_layers is not None:
+                self.depth = self.default_layers
+            self.is_unfolded, self.is_shared = True, shared
+        for name, part in self.learnables.items():
+            if name in names and not part.is_unfolded:
+                part.unfold(self.depth, self.is_shared)
+            part.requires_grad_(name in names)
+        return self
+
+    def forward(self, observation: Observation, depth: int | None = None) -> list[Estimate]:
+        """Estimates for iterations 0 to `depth`, which is the receiver's own by default."""
+        link, depth = observation.link, self.depth if depth is None else depth
+        self.check(link)
+        low, high = link.snr_range_db
+        snr = ((2 * link.snr_db(observation.noise_variance) - low - high) / (high - low))[:, None]
+        snr = snr.clamp(-1, 1)
+        operator = link.operator(observation)
+        state = self.start(operator, Layer(0, snr))
+        estimates = [self._report(link, state, Layer(0, snr))]
+        rows: Tensor | None = None
+        for index in range(1, depth + 1):
+            if state.converged is not None:
+                busy = rows_where(~state.converged)
+                if len(busy) == 0:
+                    break
+                if len(busy) < len(snr):
+                    rows = busy if rows is None else rows[busy]
+                    state, snr = take(state, busy), snr[busy]
+                    operator = link.operator(take(observation, rows))
+            state = self.step(operator, state, Layer(index, snr))
+            estimate = self._report(link, state, Layer(index, snr))
+            estimates.append(estimate if rows is None else _merge(estimates[-1], rows, estimate))
+        return estimates + estimates[-1:] * (depth + 1 - len(estimates))
+
+    def _report(self, link: Link, state: State, layer: Layer) -> Estimate:
+        variance = state.variance / self.confidence(layer)
+        llr = link.constellation.llr(state.symbols, variance)
+        return Estimate(state.channels, state.symbols, variance, llr)
+
+
+class Oracle(Receiver):
+    """A reference that is given the truth: call it as `oracle(observation, truth)`."""
+
+    trainable = False
+
+    def reveal(self, observation: Observation, truth: Truth) -> State:
+        raise NotImplementedError
+
+    def forward(self, observation: Observation, truth: Truth) -> list[Estimate]:  # type: ignore[override]
+        self.check(observation.link)
+        layer = Layer(0, observation.noise_variance[:, None])
+        return [self._report(observation.link, self.reveal(observation, truth), layer)]
+
+
+def _merge(whole: Estimate, rows: Tensor, part: Estimate) -> Estimate:
+    def put(old: Tensor, new: Tensor) -> Tensor:
+        return old.index_copy(0, rows, new)
+
+    return Estimate(
+        {name: put(whole.channels[name], taps) for name, taps in part.channels.items()},
+        put(whole.symbols, part.symbols),
+        put(whole.variance, part.variance),
+        put(whole.llr, part.llr),
+    )
+
+
+def mix(new: Tensor, old: Tensor, damping: Tensor) -> Tensor:
+    """`new`, with the share `damping` of `old` kept."""
+    return torch.addcmul(new, old - new, damping.to(new.dtype))

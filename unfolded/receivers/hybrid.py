@@ -1,0 +1,111 @@
+"""lalos2010: algorithms 1 to 3, each followed by the MMSE equaliser."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded.dsp.ofdm import frequency_response
+from unfolded.dsp.tensors import TINY, constant, power
+from unfolded.errors import InputError
+from unfolded.links.base import Link
+from unfolded.links.blocks import Channels
+from unfolded.links.single_carrier_relay import SingleCarrierRelay, SingleCarrierRelayOperator
+from unfolded.receivers.base import Receiver, State
+from unfolded.receivers.values import Layer, Value
+
+
+def equalise_mmse(operator: SingleCarrierRelayOperator, channels: Channels) -> State:
+    link = operator.link
+    direct, relayed = (
+        frequency_response(channels[name], link.block_length)[:, :, None]
+        for name in ("sd", "end_to_end")
+    )
+    pilots = constant(link.pilot_slots, direct)[..., 0, :]
+    residual = operator.received - torch.stack([direct * pilots, relayed * pilots], 3).flatten(1, 3)
+    nothing, unit = operator.no_symbols()
+    spread = operator.place_power(unit[:1])[:, 0]
+    noise = operator.noise(spread)
+    detected = operator.equalise_slots(direct, relayed, nothing, spread, residual, noise)
+    return State(channels, *detected)
+
+
+def _pilot_tones(operator: SingleCarrierRelayOperator) -> tuple[Tensor, Tensor]:
+    """The training frames and the data frames on the tones k_i, (B, relays, frames, 2, L)."""
+    link = operator.link
+    tones = operator.received[..., :: link.block_length // link.pilots]
+    training, data = tones.unflatten(1, (link.relays, -1, 2)).tensor_split(
+        [link.training_blocks], 2
+    )
+    return training, data
+
+
+def _trained(operator: SingleCarrierRelayOperator) -> tuple[Tensor, Tensor]:
+    """(8) and (9), each (B, relays, L). The pilots have unit modulus."""
+    pilots = operator.observation.pilots[:, None, None]
+    direct, relayed = (_pilot_tones(operator)[0].mean(2) * pilots.conj()).unbind(2)
+    return direct, relayed
+
+
+def _correlations(operator: SingleCarrierRelayOperator) -> tuple[Tensor, Tensor]:
+    """(16) and (18), each (B, relays, L)."""
+    first, second = _pilot_tones(operator)[1].unbind(3)
+    return power(first).mean(2), (second * first.conj()).mean(2)
+
+
+def _finish(operator: SingleCarrierRelayOperator, direct: Tensor, relayed: Tensor) -> State:
+    channels = {"sd": torch.fft.ifft(direct), "end_to_end": torch.fft.ifft(relayed)}  # (10)
+    return equalise_mmse(operator, channels)
+
+
+class TrainingLeastSquares(Receiver):
+    """Algorithm 1: both channels from the pilots, (8)-(10)."""
+
+    name = "training_ls"
+    links = (SingleCarrierRelay,)
+    trainable = False
+
+    def check(self, link: Link) -> None:
+        super().check(link)
+        assert isinstance(link, SingleCarrierRelay)
+        if link.placement != "optimal":
+            raise InputError("receiver=training_ls needs the nulls of link.placement=optimal")
+
+    def start(self, operator: SingleCarrierRelayOperator, layer: Layer) -> State:
+        return _finish(operator, *_trained(operator))
+
+
+class Hybrid(Receiver):
+    """Algorithm 2: the direct channel from the pilots, the relayed one from correlation (14)."""
+
+    name = "hybrid"
+    links = (SingleCarrierRelay,)
+    trainable = False
+
+    def start(self, operator: SingleCarrierRelayOperator, layer: Layer) -> State:
+        direct, cross = _trained(operator)[0], _correlations(operator)[1]
+        return _finish(operator, direct, cross * direct / (power(direct) + TINY))
+
+
+class HybridRefined(Receiver):
+    """Algorithm 3: `hybrid`, with the direct channel's amplitude taken from correlation (17)."""
+
+    name = "hybrid_refined"
+    links = (SingleCarrierRelay,)
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # The share of the direct amplitude that comes from correlation, not from training.
+        self.amplitude_weight = Value(1.0, 0.5, kind="fraction")
+        # The weight of the training estimate (9), against |Λ_SD|² for the correlation's.
+        self.training_weight = Value(0.0, 0.5)
+        self.regularisation = Value(0.0, 0.02)
+
+    def start(self, operator: SingleCarrierRelayOperator, layer: Layer) -> State:
+        (direct, relayed), (own, cross) = _trained(operator), _correlations(operator)
+        refined = direct.sgn() * own.sqrt()  # (17)
+        direct = direct + (refined - direct) * self.amplitude_weight(layer)[..., None]
+        # Without the second slot's nulls, (9) is mostly data.
+        weight = self.training_weight(layer)[..., None] * (operator.link.placement == "optimal")
+        total = power(direct) + weight + self.regularisation(layer)[..., None] + TINY
+        return _finish(operator, direct, (cross * direct + relayed * weight) / total)  # (14)

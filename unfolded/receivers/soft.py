@@ -1,0 +1,208 @@
+"""One receiver for every link: expectation propagation between the channel and the symbols."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded.channels.prior import sum_axis
+from unfolded.dsp.solvers import cholesky, gaussian_posterior
+from unfolded.dsp.tensors import power
+from unfolded.links.blocks import Channels
+from unfolded.links.operator import Operator, own_power
+from unfolded.receivers.base import Receiver, State, mix
+from unfolded.receivers.values import Layer, Network, Value
+
+# A tone's share in its own channel estimate is removed up to here; 1 would divide by zero.
+_MAX_LEVERAGE = 0.9
+_MAX_LOG_SCALE = 6.0
+
+
+@dataclass(frozen=True)
+class _Belief:
+    """What the receiver holds of the symbols."""
+
+    mean: Tensor  # (B, S)
+    doubt: Tensor  # their variance
+    grid: Tensor  # the mean and the pilots, on the grid
+    known: Tensor  # |grid|²
+    spread: Tensor  # the variance, on the grid
+
+
+@dataclass(frozen=True)
+class _Cavity:
+    """What the receiver holds of the channel: on each tone, the estimate from all the others."""
+
+    response: Tensor
+    gains: Tensor  # |response|²
+    error: Tensor  # the response's variance
+    residual: Tensor  # the received tones, less what the response and the belief predict
+
+
+@dataclass(frozen=True)
+class SoftState(State):
+    belief: _Belief
+    cavity: _Cavity
+    echo: Tensor  # the weighted residual from which the symbols were last estimated
+    noise_scale: Tensor  # the network's verdict on each tone, for the next channel estimate
+
+
+class Soft(Receiver):
+    """Estimates the channel from pilots and soft symbols, then cancels interference and detects.
+
+    Each layer, in turn:
+
+    1. takes each symbol's posterior mean and variance;
+    2. updates the channel under the link's prior. Each tone is weighted by its noise plus what
+       the doubt about its symbol adds;
+    3. removes each tone's own influence from its channel, so that a wrong decision cannot
+       confirm itself;
+    4. cancels interference and equalises, with the channel's error added to the noise.
+    """
+
+    name = "soft"
+    default_iterations = 8
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.softness = Value(1.0, layers="steps")
+        self.damping = Value(0.2, kind="fraction", layers="steps")
+        self.estimator_noise = Value(1.0)
+        self.symbol_uncertainty = Value(1.0, layers="steps")
+        self.regularisation = Value(1.0)
+        self.bias_removal = Value(1.0, layers="steps")
+        self.self_exclusion = Value(1.0)
+        self.channel_uncertainty = Value(1.0)
+        self.leakage = Value(1.0)
+        self.echo_removal = Value(1.0, size=2, layers="steps")
+        self.network = Network(8, 12, 2)
+
+    def start(self, operator: Operator[Any], layer: Layer) -> SoftState:
+        belief = _believe(operator, *operator.no_symbols())
+        gains = operator.prior.mean_power(belief.doubt)
+        noise = _noise(operator, gains, belief) + own_power(gains, belief.spread)
+        weights = (noise * self.estimator_noise(layer)[..., None]).reciprocal()
+        channels, cavity = self._estimate(operator, belief, weights, None, layer)
+        return self._detect(operator, belief, channels, cavity, None, layer)
+
+    def step(self, operator: Operator[Any], state: SoftState, layer: Layer) -> SoftState:
+        mean, doubt = operator.link.constellation.posterior(
+            state.symbols, state.variance * self.softness(layer)
+        )
+        if layer.index > 1:  # before that, there is no earlier decision to keep
+            damping = self.damping(layer)
+            mean = mix(mean, state.belief.mean, damping)
+            doubt = mix(doubt, state.belief.doubt, damping)
+        belief, old = _believe(operator, mean, doubt), state.cavity
+        noise = _noise(operator, old.gains + old.error, belief) * state.noise_scale
+        weights = (
+            noise * self.estimator_noise(layer)[..., None]
+            + own_power(old.gains, belief.spread) * self.symbol_uncertainty(layer)[..., None]
+            + own_power(old.error, belief.spread)
+        ).reciprocal()
+        # A soft symbol leans towards the noise on its own tone, which would inflate the channel.
+        lean = belief.spread * (weights * self.bias_removal(layer)[..., None])[:, None]
+        bias = old.response * lean[:, :, None]
+        channels, cavity = self._estimate(operator, belief, weights, bias, layer)
+        return self._detect(operator, belief, channels, cavity, state.echo, layer)
+
+    def _estimate(
+        self,
+        operator: Operator[Any],
+        belief: _Belief,
+        weights: Tensor,
+        bias: Tensor | None,
+        layer: Layer,
+    ) -> tuple[Channels, _Cavity]:
+        prior, conjugate = operator.prior, belief.grid.conj().resolve_conj()
+        evidence = conjugate[:, :, None] * prior.split(operator.received * weights)
+        evidence = evidence if bias is None else evidence - bias
+        factor = cholesky(prior.gram(belief.grid, weights), self.regularisation(layer))
+        coefficients, covariance = gaussian_posterior(factor, prior.response_adjoint(evidence))
+        response, error = prior.response(coefficients), prior.error_power(covariance)
+        predicted = prior.apply(response, belief.grid)
+
+        # The leave-one-out formulas of linear regression, for each tone's own gain.
+        leverage = (weights * own_power(error, belief.known)).clamp_max(_MAX_LEVERAGE)
+        own_error = error[:, :, 0] / (1 - leverage)[:, None]
+        pull = evidence[:, :, 0] - conjugate * (predicted * weights)[:, None]
+        shift = pull * (own_error * self.self_exclusion(layer)[..., None, None])
+        response = _with_own(response, response[:, :, 0] - shift)
+        error = _with_own(error, own_error) * self.channel_uncertainty(layer)[..., None, None, None]
+        residual = operator.received - predicted + sum_axis(shift * belief.grid, 1)
+        cavity = _Cavity(response, power(response).contiguous(), error, residual)
+        return operator.channels(coefficients), cavity
+
+    def _detect(
+        self,
+        operator: Operator[Any],
+        belief: _Belief,
+        channels: Channels,
+        cavity: _Cavity,
+        echo: Tensor | None,
+        layer: Layer,
+    ) -> SoftState:
+        prior, gains, error = operator.prior, cavity.gains, cavity.error
+        energy = belief.known + belief.spread
+        ambiguity, leaked = own_power(gains, belief.spread), prior.leak(gains, belief.spread)
+        unsure = own_power(error, energy) + prior.leak(error, energy)
+        noise = operator.noise(gains + error) + operator.tolerance + unsure
+        noise = noise + leaked * self.leakage(layer)[..., None]
+
+        residual = elsewhere = cavity.residual
+        if echo is not None and prior.leaks:
+            # Onsager's correction: the cancelled symbols still hold the last residual.
+            from_others, from_own = self.echo_removal(layer)[..., None, None].unbind(1)
+            residual = residual + echo * (leaked * from_others)
+            elsewhere = residual + echo * (ambiguity * from_own)
+
+        next_scale = torch.ones_like(operator.noise_variance)
+        if self.network.is_unfolded:
+            inverse, total = noise.reciprocal(), (noise + ambiguity).reciprocal()
+            surprise = power(cavity.residual) * total
+            signal = own_power(gains, energy) * inverse + 1
+            # Ratios of powers, near unit scale. None depends on the size of the block.
+            features = torch.broadcast_tensors(
+                signal.log() * 0.5 - 1,
+                own_power(gains, belief.known - power(operator.pilots)) * inverse / signal,
+                ambiguity * total * 2,
+                unsure * inverse * 3,
+                leaked * inverse * 3,
+                (_neighbours(surprise) + 0.1).log(),
+                (surprise.mean((1, 2), keepdim=True) + 0.1).log() * 2,
+                layer.snr[..., None],
+            )
+            logs = self.network(torch.stack(features, 1).flatten(2), layer)
+            scales = logs.clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE).exp()
+            scale, next_scale = scales.unflatten(2, residual.shape[1:]).unbind(1)
+            noise = noise * scale
+
+        echo = elsewhere * (noise + ambiguity).reciprocal()
+        detected = operator.equalise(
+            cavity.response, gains, belief.mean, belief.spread, residual, noise, echo
+        )
+        return SoftState(channels, *detected, belief, cavity, echo, next_scale)
+
+
+def _believe(operator: Operator[Any], mean: Tensor, doubt: Tensor) -> _Belief:
+    grid = operator.transmit(mean)
+    return _Belief(mean, doubt, grid, power(grid).contiguous(), operator.place_power(doubt))
+
+
+def _noise(operator: Operator[Any], gains: Tensor, belief: _Belief) -> Tensor:
+    """Noise, what the basis leaves out, and leakage from doubtful symbols on other tones."""
+    return operator.noise(gains) + operator.tolerance + operator.prior.leak(gains, belief.spread)
+
+
+def _with_own(branches: Tensor, own: Tensor) -> Tensor:
+    """`branches` with the first one replaced."""
+    if branches.shape[2] == 1:
+        return own[:, :, None]
+    return torch.cat([own[:, :, None], branches[:, :, 1:]], 2)
+
+
+def _neighbours(values: Tensor) -> Tensor:
+    """The mean over the two tones on each side."""
+    pairs = values + values.roll(1, -1)
+    return (pairs.roll(1, -1) + pairs.roll(-2, -1)) / 4

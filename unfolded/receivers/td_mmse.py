@@ -1,0 +1,150 @@
+"""neves2012: time-domain MMSE estimation from pilots, and its data-aided iteration."""
+
+from functools import lru_cache
+from typing import Any, Literal
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+from unfolded.dsp import alamouti
+from unfolded.dsp.tensors import TINY, constant, power
+from unfolded.links.blocks import Channels
+from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
+from unfolded.receivers.base import Receiver, ReceiverOptions, State
+from unfolded.receivers.values import Layer, Value
+
+
+def relayed_noise(operator: SfbcRelayOperator) -> tuple[Tensor, Tensor]:
+    """The noise (B, 1, 1) of the second phase: σ_ru² on pilots, and σ_t² of (15) on data."""
+    own = operator.noise_variance * operator.link.hop_noise[1]
+    return own, own + operator.link.forwarded_noise(operator.noise_variance)
+
+
+def combine_phases(operator: SfbcRelayOperator, channels: Channels) -> tuple[Tensor, Tensor]:
+    """Joint processing: (5) for both phases, each weighted by its noise, and summed."""
+    link = operator.link
+    gains = link.codeword_gains(torch.stack([channels["sd"], channels["end_to_end"]], 1))
+    weights = torch.cat([operator.noise_variance, relayed_noise(operator)[1]], 1).reciprocal()
+    matched = (alamouti.combine(gains, link.off_tones(operator.received)) * weights).sum(1)
+    variance = ((power(gains).sum(2) * weights).sum(1) / 2 + TINY).reciprocal()
+    return matched * variance, variance
+
+
+@lru_cache(maxsize=8)
+def _amplitude_expansion(link: SfbcRelay) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Quadrature nodes for Γ, projections on Laguerre polynomials, and each term's profile.
+
+    2Γ is a gamma variable of shape 4. Its orthonormal polynomials of order n have the
+    correlation |ρ|^2n between two tones whose gains have the correlation ρ (Kibble, 1941).
+    """
+    nodes, weights = scipy.special.roots_genlaguerre(48, 3)
+    orders = np.arange(8)
+    norms = np.sqrt(scipy.special.binom(orders + 3, 3))
+    polynomials = scipy.special.eval_genlaguerre(orders, 3, nodes[:, None]) / norms
+    correlation = np.fft.fft(link.every_hop.powers, link.subcarriers)
+    profiles = np.fft.ifft(np.abs(correlation) ** (2 * orders[:, None]) * correlation).real
+    return nodes / 2, polynomials * weights[:, None] / weights.sum(), np.maximum(profiles, 0)
+
+
+def equivalent_profile(link: SfbcRelay, noise_variance: Tensor) -> Tensor:
+    """The diagonal of (14)'s correlation matrix: the power of αΓ·h_ru at each delay, (B, K)."""
+    gamma, projections, profiles = (constant(t, noise_variance) for t in _amplitude_expansion(link))
+    amplitude = (gamma / (gamma + noise_variance[:, None] * link.hop_noise[0])).sqrt()
+    return (amplitude @ projections).square() @ profiles
+
+
+class TdMmseOptions(ReceiverOptions):
+    """`filter` is `diagonal` (9), or `full` (14), which allows for the relay's αΓ."""
+
+    filter: Literal["diagonal", "full"] = "diagonal"
+
+
+class TdMmse(Receiver):
+    """Least squares on the pilots (7), the MMSE filter (9) or (14), and joint combining."""
+
+    name = "td_mmse"
+    links = (SfbcRelay,)
+    Options = TdMmseOptions
+    options: TdMmseOptions
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # A tap of power p is filtered as if its error were shrinkage·p^tilt times as large.
+        self.shrinkage = Value(1.0)
+        self.shrinkage_tilt = Value(0.0, kind="real")
+
+    def start(self, operator: SfbcRelayOperator, layer: Layer) -> State:
+        link = operator.link
+        direct, relayed = link.pilot_taps(operator.received).unbind(1)
+        direct_error = operator.noise_variance / link.pilots_per_antenna
+        error = relayed_noise(operator)[0] / link.pilots_per_antenna
+        channels = {
+            "sd": link.filter_taps(direct, direct_error),
+            "end_to_end": _full_filter(operator, error * self.shrinkage(layer)[..., None])
+            if self.options.filter == "full"
+            else self._filter(link, relayed, error, layer),
+        }
+        return State(channels, *combine_phases(operator, channels))
+
+    def _filter(self, link: SfbcRelay, taps: Tensor, error: Tensor, layer: Layer) -> Tensor:
+        tilt = link.tap_powers(taps).clamp_min(1e-6) ** self.shrinkage_tilt(layer)
+        return link.filter_taps(taps, error * (self.shrinkage(layer) * tilt)[:, None])
+
+
+def _full_filter(operator: SfbcRelayOperator, error: Tensor) -> Tensor:
+    link, replicas = operator.link, 2 * operator.link.pilot_spacing
+    pilots = operator.received[:, 1:] * constant(link.pilot_grid, error)
+    profile = equivalent_profile(link, operator.observation.noise_variance)[:, None]
+    aliased = profile.unflatten(-1, (replicas, -1)).sum(-2).repeat(1, 1, replicas)
+    return torch.fft.fft(torch.fft.ifft(pilots) * (replicas * profile / (aliased + error)))
+
+
+def codeword_least_squares(
+    link: SfbcRelay, tones: Tensor, symbols: Tensor, doubt: Tensor
+) -> tuple[Tensor, Tensor]:
+    """(17) on both tones of each codeword, (B, 2, S), and the factor on its noise, (B, S).
+
+    The factor is 1 only for symbols of constant modulus.
+    """
+    inverse = (alamouti.pair_mean(power(symbols) + doubt) + TINY).reciprocal()
+    products = alamouti.encode(symbols).conj() * link.off_tones(tones)[:, None]
+    return alamouti.pair_mean(products) * (2 * inverse[:, None]), inverse
+
+
+class PilotData(TdMmse):
+    """`td_mmse`, then the relay's channel again with the decisions as pilots (17), (20), (21)."""
+
+    name = "pilot_data"
+    default_iterations = 1
+    default_layers = 3
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.softness = Value(0.0, 1.0, layers="steps")
+        self.data_weight = Value(1.0, layers="steps")
+        # Against Nf - 1 for the data, the pilots weigh pilot_weight·(Nf - 1)^spacing_exponent.
+        self.pilot_weight = Value(1.0, layers="steps")
+        self.spacing_exponent = Value(0.0, 0.5, kind="real", layers="steps")
+
+    def step(self, operator: SfbcRelayOperator, state: State, layer: Layer) -> State:
+        variance = state.variance * self.softness(layer)
+        decided, doubt = operator.link.constellation.posterior(state.symbols, variance)
+        channels = {**state.channels, "end_to_end": self.refine(operator, decided, doubt, layer)}
+        return State(channels, *combine_phases(operator, channels))
+
+    def refine(
+        self, operator: SfbcRelayOperator, symbols: Tensor, doubt: Tensor, layer: Layer
+    ) -> Tensor:
+        link, tones = operator.link, operator.received[:, 1]
+        gains, noise_factor = codeword_least_squares(link, tones, symbols, doubt)
+        groups = link.pilot_spacing - 1
+        weight = self.pilot_weight(layer) * groups ** self.spacing_exponent(layer)
+        share = (weight / (weight + groups))[..., None]
+        from_data = link.data_taps(gains) * self.data_weight(layer)[..., None]
+        taps = link.pilot_taps(tones) * share + from_data * (1 - share)  # (21)
+        on_pilots, on_data = relayed_noise(operator)
+        data_error = on_data * noise_factor.mean(-1)[:, None, None] * 2 / link.symbol_count
+        error = share**2 * on_pilots / link.pilots_per_antenna + (1 - share) ** 2 * data_error
+        return self._filter(link, taps, error, layer)

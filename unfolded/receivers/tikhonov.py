@@ -1,0 +1,168 @@
+"""he2012, Section IV: pilot-based least squares, then LMMSE detection."""
+
+from functools import lru_cache
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from unfolded.channels.bases import exponentials
+from unfolded.dsp import banded
+from unfolded.dsp.ofdm import correlate_cyclic, delayed, to_samples, to_tones
+from unfolded.dsp.tensors import TINY, constant
+from unfolded.dsp.tikhonov import Penalty, decompose
+from unfolded.errors import InputError
+from unfolded.links.base import Link
+from unfolded.links.multi_relay import MultiRelay, MultiRelayOperator
+from unfolded.receivers.base import Receiver, ReceiverOptions, State
+from unfolded.receivers.values import Layer, Value
+
+Matrix = tuple[tuple[float | complex, ...], ...]
+
+# The L-curve's median corner, relative to the largest singular values √(N_b·N_p).
+_TYPICAL_CORNER = 0.19
+
+
+def detect_lmmse(
+    operator: MultiRelayOperator,
+    taps: Tensor,
+    noise: Tensor,
+    uncertainty: Tensor | None = None,
+    guess: Tensor | None = None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """(28), or (46) with E[ΔH^H·ΔH] given as the upper band `uncertainty`.
+
+    Returns the unbiased symbols, their variance, and the solution A·x̃_d on every tone, which
+    makes a good `guess` for the next call.
+    """
+    link = operator.link
+    upper = banded.upper_band(taps)
+    gains = banded.tone_gains(upper) + TINY
+    # Solving for A·x_d keeps the matrix banded. A huge ridge holds tones without data at 0.
+    amplitudes = constant(link.data_amplitudes, noise).clamp_min(1e-6)
+    ridge = disturbance = noise / amplitudes.square()
+    if uncertainty is not None:
+        upper, disturbance = upper + uncertainty, ridge + banded.tone_gains(uncertainty)
+    band = banded.hermitian_band(upper)
+    matched = correlate_cyclic(taps, operator.observation.samples[:, 0])
+    target = to_tones(matched - banded.band_product(band, to_samples(operator.pilot_tones)))
+    solution = banded.solve_tones(band, ridge, target, guess)
+    # The bias and the variance take the matrix as diagonal, which spares its inverse.
+    variance = link.off_tones(disturbance) / link.off_tones(gains)
+    return link.off_tones(solution * amplitudes.reciprocal()) * (1 + variance), variance, solution
+
+
+@lru_cache(maxsize=8)
+def _basis(link: MultiRelay) -> tuple[np.ndarray, np.ndarray]:
+    """W^T of (61), and the same summed over the periods of the pilots' time signal."""
+    basis = exponentials(link.basis_cycles, link.subcarriers).T
+    return basis, basis.reshape(len(basis), -1, link.pilots).sum(1) * link.pilots / link.subcarriers
+
+
+def pilot_problem(operator: MultiRelayOperator) -> tuple[Tensor, Tensor]:
+    """F_ρ·B[E·x_p] (B, pilots, N_b·L_e) and ȳ_p of (24), in double precision.
+
+    The basis is too ill-conditioned for single precision, and the problem is small.
+    """
+    link = operator.link
+    period = to_samples(operator.observation.pilots.to(torch.complex128) * link.scale)
+    columns = constant(_basis(link)[1], period)[:, None] * delayed(period, link.taps)[:, None]
+    received = operator.received[:, 0, :: link.subcarriers // link.pilots]
+    return to_tones(columns.flatten(1, 2)).mT, received.to(torch.complex128)
+
+
+def expand(operator: MultiRelayOperator, coefficients: Tensor) -> Tensor:
+    """The taps (B, L_e, N) of the GCE-BEM coefficients u (B, N_b·L_e), by (60)."""
+    by_tap = coefficients.unflatten(1, (-1, operator.link.taps)).mT
+    taps = by_tap @ constant(_basis(operator.link)[0], coefficients)
+    return taps.to(operator.observation.samples.dtype)
+
+
+class LeastSquares(Receiver):
+    """Unregularised least squares on the pilot tones, then the LMMSE detector (28)."""
+
+    name = "ls"
+    links = (MultiRelay,)
+    trainable = False
+
+    def start(self, operator: MultiRelayOperator, layer: Layer) -> State:
+        matrix, received = pilot_problem(operator)
+        taps = expand(operator, (torch.linalg.pinv(matrix) @ received[..., None])[..., 0])
+        return State({"end_to_end": taps}, *detect_lmmse(operator, taps, operator.total_noise)[:2])
+
+
+class TikhonovOptions(ReceiverOptions):
+    """`penalty` is λ; without it, each block takes its L-curve's corner. `penalty_matrix` is L,
+    with a column for each of the N_b·L_e coefficients, taps running fastest. `difference`
+    penalises the change between neighbouring basis functions."""
+
+    penalty: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    penalty_matrix: Literal["identity", "difference"] | Matrix = "identity"
+
+    def check(self) -> None:
+        rows = self.penalty_matrix
+        if not isinstance(rows, str) and (
+            len({len(row) for row in rows}) != 1 or not 0 < np.abs(rows).sum() < np.inf
+        ):
+            raise InputError("receiver.penalty_matrix needs finite rows of one length, not all 0")
+
+
+class Tikhonov(Receiver):
+    """Tikhonov-regularised least squares (25)-(26), then the LMMSE detector (28)."""
+
+    name = "tikhonov"
+    links = (MultiRelay,)
+    Options = TikhonovOptions
+    options: TikhonovOptions
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.regularisation = Value(1.0)
+        self.detector_noise = Value(1.0)
+        # 1 follows each block's L-curve, whose sharpest corner is now and then far too small.
+        # 0 gives every block the typical λ.
+        self.corner_weight = Value(1.0, 0.0, kind="real", layers="start")
+
+    def check(self, link: Link) -> None:
+        super().check(link)
+        assert isinstance(link, MultiRelay)
+        if self.options.penalty_matrix != "identity":
+            _penalty(self.options.penalty_matrix, len(link.basis_cycles), link.taps)
+
+    def start(self, operator: MultiRelayOperator, layer: Layer) -> State:
+        taps = self.pilot_estimate(operator, layer)
+        noise = operator.total_noise * self.detector_noise(layer)
+        return State({"end_to_end": taps}, *detect_lmmse(operator, taps, noise)[:2])
+
+    def pilot_estimate(self, operator: MultiRelayOperator, layer: Layer) -> Tensor:
+        link, (matrix, received) = operator.link, pilot_problem(operator)
+        if self.options.penalty_matrix == "identity":
+            return expand(operator, self._solve(link, matrix, received, layer))
+        penalty = _penalty(self.options.penalty_matrix, len(link.basis_cycles), link.taps)
+        reduced = self._solve(link, *penalty.reduce(matrix, received), layer)
+        return expand(operator, penalty.restore(matrix, received, reduced))
+
+    def _solve(self, link: MultiRelay, matrix: Tensor, received: Tensor, layer: Layer) -> Tensor:
+        spectrum = decompose(matrix, received)
+        penalty: Tensor | float | None = self.options.penalty
+        if penalty is None:
+            typical = _TYPICAL_CORNER * (len(link.basis_cycles) * link.pilots) ** 0.5
+            penalty = typical * (spectrum.corner() / typical) ** self.corner_weight(layer).double()
+        return spectrum.solve(penalty * self.regularisation(layer).double())
+
+
+@lru_cache(maxsize=8)
+def _penalty(choice: str | Matrix, functions: int, taps: int) -> Penalty:
+    if choice == "difference":
+        if functions == 1:
+            raise InputError("receiver.penalty_matrix=difference needs a link with Doppler")
+        return Penalty(np.kron(np.diff(np.eye(functions), axis=0), np.eye(taps)))
+    matrix = np.array(choice)
+    if matrix.shape[1] != functions * taps:
+        raise InputError(
+            f"receiver.penalty_matrix has {matrix.shape[1]} columns, but this link has "
+            f"{functions * taps} coefficients ({functions} basis functions on {taps} taps)"
+        )
+    return Penalty(matrix)

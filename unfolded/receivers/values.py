@@ -1,0 +1,132 @@
+"""What unfolding learns: named values for each layer, and very small networks."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+Kind = Literal["positive", "fraction", "real"]
+Layers = Literal["all", "start", "steps"]
+
+# Keeps exp() finite, whatever an optimiser does.
+_LOG_LIMIT = 12.0
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Where the loop stands. Layer 0 is the start.
+
+    `snr` (blocks, 1) runs from -1 to 1 over the link's SNR range, and stays there beyond it.
+    """
+
+    index: int
+    snr: Tensor
+
+
+class Learnable(nn.Module, ABC):
+    """Something that has no parameters until `unfold` gives it a set for each layer."""
+
+    def __init__(self, layers: Layers) -> None:
+        super().__init__()
+        self._layers = layers
+        self._rows = 0
+
+    @property
+    def is_unfolded(self) -> bool:
+        return self._rows > 0
+
+    def used_in(self, depth: int) -> range:
+        first = 1 if self._layers == "steps" else 0
+        return range(first, 1 if self._layers == "start" else depth + 1)
+
+    def unfold(self, depth: int, shared: bool) -> None:
+        rows = len(self.used_in(depth))
+        self._rows = min(rows, 1) if shared else rows
+        if self._rows:
+            self._create(self._rows)
+
+    def keep_gradients(self, indices: range) -> None:
+        """Zero the gradients of every layer but these."""
+        rows = [row for row, index in enumerate(self.used_in(self._rows)) if index not in indices]
+        for parameter in self.parameters():
+            if parameter.grad is not None:
+                parameter.grad[[row for row in rows if row < self._rows]] = 0
+
+    def _row(self, layer: Layer) -> int:
+        return min(layer.index - (self._layers == "steps"), self._rows - 1)
+
+    @abstractmethod
+    def _create(self, rows: int) -> None: ...
+
+
+class Value(Learnable):
+    """A regulariser, weight, damping or softness. Call it with the layer to get (blocks, size).
+
+    It equals `classical` until it is unfolded. It then starts from `start`, and each layer
+    learns its level and its slope over the SNR.
+
+    Args:
+        kind: `positive` values are learned as logarithms, `fraction`s as log-odds.
+        layers: where the receiver uses it: in the start, in the steps, or in all.
+    """
+
+    def __init__(
+        self,
+        classical: float,
+        start: float | None = None,
+        *,
+        kind: Kind = "positive",
+        size: int = 1,
+        layers: Layers = "all",
+    ) -> None:
+        super().__init__(layers)
+        self.classical, self.kind, self.size = classical, kind, size
+        start = classical if start is None else start
+        if (kind != "real" and start <= 0) or (kind == "fraction" and start >= 1):
+            raise ValueError(f"a {kind} value cannot start training from {start}; give `start`")
+        odds = start / (1 - start) if kind == "fraction" else start
+        self._start = start if kind == "real" else math.log(odds)
+
+    def _create(self, rows: int) -> None:
+        self.level = nn.Parameter(torch.full((rows, self.size), float(self._start)))
+        self.slope = nn.Parameter(torch.zeros(rows, self.size))
+
+    def forward(self, layer: Layer) -> Tensor:
+        if not self.is_unfolded:
+            return layer.snr.new_full((1, self.size), self.classical)
+        row = self._row(layer)
+        raw = self.level[row].to(layer.snr) + self.slope[row].to(layer.snr) * layer.snr
+        if self.kind == "real":
+            return raw
+        return (
+            raw.sigmoid() if self.kind == "fraction" else raw.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
+        )
+
+
+class Network(Learnable):
+    """One hidden layer, applied alike to every tone: (blocks, inputs, n) to (blocks, outputs, n).
+
+    Its outputs start at zero, so training begins from the receiver without it.
+    """
+
+    def __init__(self, inputs: int, hidden: int, outputs: int, *, layers: Layers = "all") -> None:
+        super().__init__(layers)
+        self._sizes = inputs, hidden, outputs
+
+    def _create(self, rows: int) -> None:
+        inputs, hidden, outputs = self._sizes
+        first = torch.randn(hidden, inputs + 1, generator=torch.Generator().manual_seed(0))
+        self.first = nn.Parameter(first.repeat(rows, 1, 1))
+        self.second = nn.Parameter(torch.zeros(rows, outputs, hidden))
+
+    def forward(self, features: Tensor, layer: Layer) -> Tensor:
+        # The fixed scales let one learning rate suit both these weights and the values.
+        inputs, hidden, _ = self._sizes
+        first = self.first[self._row(layer)].to(features) / math.sqrt(inputs)
+        second = self.second[self._row(layer)].to(features) / hidden
+        blocks = len(features)
+        inner = torch.baddbmm(first[:, -1:], first[:, :-1].expand(blocks, -1, -1), features)
+        return torch.bmm(second.expand(blocks, -1, -1), inner.relu_())

@@ -1,0 +1,205 @@
+"""zhang2009: superimposed-training estimates, the iterative detector, and their baselines."""
+
+import math
+from functools import lru_cache
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from unfolded.channels.bases import exponentials
+from unfolded.dsp.ofdm import steering, to_samples, to_tones
+from unfolded.dsp.solvers import cholesky
+from unfolded.dsp.tensors import TINY, constant, power
+from unfolded.errors import InputError
+from unfolded.links.base import Link
+from unfolded.links.ofdma_uplink import OfdmaUplink, OfdmaUplinkOperator
+from unfolded.receivers.base import Receiver, ReceiverOptions, State
+from unfolded.receivers.values import Layer, Value
+
+# Basis weights are learned at this many Doppler frequencies, so they fit any basis order.
+_KNOTS = 6
+
+
+def _pilot_peak(link: OfdmaUplink) -> float:
+    """The height of each user's pilot impulse (12)."""
+    return math.sqrt(link.pilot_power * link.subcarriers)
+
+
+def _single_symbol(link: OfdmaUplink, head: Tensor) -> Tensor:
+    """(14), as (B, users, taps, symbols), from the first NL samples of each symbol."""
+    return (head.mT / _pilot_peak(link)).unflatten(1, (link.users, -1))
+
+
+def _head_without_pilots(operator: OfdmaUplinkOperator, taps: Tensor) -> Tensor:
+    """(32) on the first NL samples, the only ones that the pilots reach."""
+    link = operator.link
+    pilots = taps.flatten(1, 2).mT * _pilot_peak(link)
+    return operator.observation.samples[..., : link.unknowns] - pilots
+
+
+def zero_force(
+    operator: OfdmaUplinkOperator,
+    taps: Tensor,
+    channel_error: Tensor | float = 0.0,
+    head: Tensor | None = None,
+) -> State:
+    """(32) and (33). A given `head` replaces the first samples of each symbol, as in (36)."""
+    link, samples = operator.link, operator.observation.samples
+    if link.training == "superimposed":
+        head = _head_without_pilots(operator, taps) if head is None else head
+        samples = torch.cat([head, samples[..., link.unknowns :]], -1)
+    gains = link.own_gains(taps)
+    inverse = (power(gains) + TINY).reciprocal()
+    symbols = link.off_tones(to_tones(samples) * gains.conj() * inverse)
+    variance = link.off_tones((operator.noise_variance + channel_error) * inverse)
+    return State({"end_to_end": taps}, symbols, variance)
+
+
+def _error_of_average(operator: OfdmaUplinkOperator, share: float) -> Tensor:
+    """(29) summed over the taps, when the estimate keeps this `share` of a frame's dimensions."""
+    link = operator.link
+    return (1 + operator.noise_variance) * link.every_hop.taps * share / _pilot_peak(link) ** 2
+
+
+class _UplinkReceiver(Receiver):
+    links = (OfdmaUplink,)
+    training_scheme = "superimposed"
+
+    def check(self, link: Link) -> None:
+        super().check(link)
+        assert isinstance(link, OfdmaUplink)
+        if link.training != self.training_scheme:
+            raise InputError(f"receiver={self.name} needs link.training={self.training_scheme}")
+
+
+class SingleSymbol(_UplinkReceiver):
+    """Each symbol's own estimate (14), with no averaging."""
+
+    name = "single_symbol"
+    trainable = False
+
+    def start(self, operator: OfdmaUplinkOperator, layer: Layer) -> State:
+        link = operator.link
+        taps = _single_symbol(link, operator.observation.samples[..., : link.unknowns])
+        return zero_force(operator, taps, _error_of_average(operator, 1))
+
+
+class TimeAverage(_UplinkReceiver):
+    """Baseline: the plain mean of (14) over the frame, as if the channel were constant."""
+
+    name = "time_average"
+    trainable = False
+
+    def start(self, operator: OfdmaUplinkOperator, layer: Layer) -> State:
+        link = operator.link
+        taps = _single_symbol(link, operator.observation.samples[..., : link.unknowns])
+        mean = taps.mean(-1, keepdim=True).expand_as(taps)
+        return zero_force(operator, mean, _error_of_average(operator, 1 / link.symbols))
+
+
+class MultiplexedPilots(_UplinkReceiver):
+    """Baseline: in each symbol, the LMMSE estimate of a user's taps from its own pilot tones."""
+
+    name = "fdm_pilots"
+    trainable = False
+    training_scheme = "multiplexed"
+
+    def start(self, operator: OfdmaUplinkOperator, layer: Layer) -> State:
+        # Pilots in one subband say little about the taps: too ill-conditioned for single precision.
+        tones = operator.received.to(torch.complex128)
+        rows, amplitudes = (constant(table, tones) for table in _pilot_rows(operator.link))
+        factor = cholesky(rows.conj() @ rows.mT, operator.noise_variance.double())
+        whitened = torch.cholesky_solve(rows.conj() @ tones[:, None].mT, factor)
+        return zero_force(operator, (whitened * amplitudes).to(operator.received.dtype))
+
+
+@lru_cache(maxsize=8)
+def _pilot_rows(link: OfdmaUplink) -> tuple[np.ndarray, np.ndarray]:
+    amplitudes = np.sqrt(link.every_hop.powers)[:, None]
+    waves = steering(tuple(range(len(amplitudes))), link.subcarriers)
+    return link.pilot_grid[:, None] * waves * amplitudes, amplitudes
+
+
+class BasisOptions(ReceiverOptions):
+    """`basis_order` is Q. By default it is the smallest even one that covers the Doppler."""
+
+    basis_order: Annotated[int, Field(ge=0)] | None = None
+
+    def order(self, link: OfdmaUplink) -> int:
+        if self.basis_order is None:
+            return min(2 * math.ceil(round(link.cycles, 9)), link.symbols - 1)
+        if self.basis_order >= link.symbols:
+            raise InputError(
+                f"receiver.basis_order={self.basis_order} needs more than "
+                f"link.symbols={link.symbols}"
+            )
+        return self.basis_order
+
+
+@lru_cache(maxsize=16)
+def _fourier_basis(order: int, symbols: int) -> tuple[np.ndarray, np.ndarray]:
+    """η of (15), and the map from the learned knots to a weight for each of its columns."""
+    cycles = np.arange(order + 1) - order / 2
+    position = np.abs(cycles) / max(order / 2, 1) * (_KNOTS - 1)
+    return exponentials(cycles, symbols), np.maximum(1 - abs(position - np.c_[:_KNOTS]), 0)
+
+
+class WeightedAverage(_UplinkReceiver):
+    """(14) fitted to a Fourier basis over the frame (15)-(18), then zero forcing (32)-(34)."""
+
+    name = "weighted_average"
+    Options = BasisOptions
+    options: BasisOptions
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.basis_weights = Value(1.0, size=_KNOTS)
+
+    def check(self, link: Link) -> None:
+        super().check(link)
+        assert isinstance(link, OfdmaUplink)
+        self.options.order(link)
+
+    def start(self, operator: OfdmaUplinkOperator, layer: Layer) -> State:
+        head = operator.observation.samples[..., : operator.link.unknowns]
+        return zero_force(operator, *self._average(operator, head, layer))
+
+    def _average(
+        self, operator: OfdmaUplinkOperator, head: Tensor, layer: Layer
+    ) -> tuple[Tensor, Tensor]:
+        link, order = operator.link, self.options.order(operator.link)
+        basis, knots = (constant(table, head) for table in _fourier_basis(order, link.symbols))
+        coefficients = _single_symbol(link, head) @ basis.conj() / link.symbols  # (18)
+        weighted = coefficients * (self.basis_weights(layer) @ knots)[:, None, None]
+        return weighted @ basis.mT, _error_of_average(operator, (order + 1) / link.symbols)
+
+
+class StCancellation(WeightedAverage):
+    """`weighted_average`, then the samples that pilots disturb rebuilt from decisions (35)-(36)."""
+
+    name = "st_cancellation"
+    default_iterations = 3
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.softness = Value(0.0, 1.0, layers="steps")
+        self.cancellation_gain = Value(1.0, 0.3, kind="real", layers="steps")
+        # The paper never revisits its channel estimate. This share of the rebuilt data is
+        # taken from the pilots' samples before they are averaged again.
+        self.data_cancellation = Value(0.0, 0.8, layers="steps")
+
+    def step(self, operator: OfdmaUplinkOperator, state: State, layer: Layer) -> State:
+        link = operator.link
+        variance = state.variance * self.softness(layer)
+        decided, _ = link.constellation.posterior(state.symbols, variance)
+        data = link.own_gains(state.channels["end_to_end"]) * link.on_tones(decided)
+        rebuilt = to_samples(data)[..., : link.unknowns]  # (35)
+        head = operator.observation.samples[..., : link.unknowns]
+        cancelled = head - rebuilt * self.data_cancellation(layer)[..., None]
+        taps, error = self._average(operator, cancelled, layer)
+        cleaned = _head_without_pilots(operator, taps)
+        replaced = cleaned + (rebuilt - cleaned) * self.cancellation_gain(layer)[..., None]
+        return zero_force(operator, taps, error, replaced)
