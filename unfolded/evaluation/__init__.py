@@ -1,0 +1,1 @@
+"""Metrics, Monte Carlo, result files and plots."""

@@ -1,0 +1,108 @@
+"""Running totals and their 95 % intervals. The block is the sample, since errors come in bursts.
+
+Memory does not grow with the number of blocks.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv, stdtrit
+
+_BINS_A_DB = 50
+_FLOOR = 1e-30
+
+
+class Interval(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+
+def student_t(samples: int) -> float:
+    return float(stdtrit(samples - 1, 0.975)) if samples > 1 else math.inf
+
+
+def decibels(ratio: float) -> float:
+    return 10 * math.log10(max(ratio, _FLOOR))
+
+
+@dataclass
+class Ratio:
+    """Σ errors / Σ totals over blocks."""
+
+    blocks: int = 0
+    # Σe, Σt, Σe², Σe·t, Σt²
+    sums: list[float] = field(default_factory=lambda: [0.0] * 5)
+    # Blocks by their own ratio, in fine bins of dB, as JSON keys. Only kept for medians.
+    histogram: dict[str, int] = field(default_factory=dict)
+
+    def add(self, errors: np.ndarray, totals: np.ndarray, keep_histogram: bool = False) -> None:
+        terms = (errors, totals, errors * errors, errors * totals, totals * totals)
+        self.blocks += len(errors)
+        self.sums = [old + float(new.sum()) for old, new in zip(self.sums, terms, strict=True)]
+        if keep_histogram:
+            levels = 10 * np.log10(errors / (totals + _FLOOR) + _FLOOR)
+            bins, counts = np.unique(np.round(levels * _BINS_A_DB).astype(int), return_counts=True)
+            for key, count in zip(map(str, bins.tolist()), counts.tolist(), strict=True):
+                self.histogram[key] = self.histogram.get(key, 0) + count
+
+    @property
+    def errors(self) -> float:
+        return self.sums[0]
+
+    def _ratio_and_variance(self) -> tuple[float, float]:
+        errors, totals, squares, cross, total_squares = self.sums
+        totals += _FLOOR
+        ratio = errors / totals
+        scatter = max(squares - 2 * ratio * cross + ratio**2 * total_squares, 0)
+        return ratio, scatter / totals**2 * self.blocks / max(self.blocks - 1, 1)
+
+    def rate(self) -> Interval:
+        """An error rate: Clopper-Pearson at the effective sample size (Korn and Graubard, 1998)."""
+        rate, variance = self._ratio_and_variance()
+        if rate in (0, 1) or self.blocks == 1:
+            # Nothing shows how errors cluster, so allow that a whole block fails at once.
+            trials = float(self.blocks)
+        else:
+            trials = min(rate * (1 - rate) / max(variance, _FLOOR), self.sums[1])
+            trials *= (1.96 / student_t(self.blocks)) ** 2
+        hits = rate * trials
+        low = betaincinv(hits, trials - hits + 1, 0.025) if rate > 0 else 0.0
+        high = betaincinv(hits + 1, trials - hits, 0.975) if rate < 1 else 1.0
+        return Interval(rate, float(low), float(high))
+
+    def level(self) -> Interval:
+        """A ratio of energies in dB, by the delta method."""
+        ratio, variance = self._ratio_and_variance()
+        relative = math.sqrt(variance) / max(ratio, _FLOOR)
+        half = (
+            10 / math.log(10) * student_t(self.blocks) * relative if self.blocks > 1 else math.inf
+        )
+        return Interval(decibels(ratio), decibels(ratio) - half, decibels(ratio) + half)
+
+    def median(self) -> Interval:
+        """The median block's ratio in dB, with the interval from order statistics."""
+        bins = sorted(map(int, self.histogram))
+        seen = np.cumsum([self.histogram[str(key)] for key in bins])
+
+        def at(rank: float) -> float:
+            if not 0 < rank <= self.blocks:
+                return math.copysign(math.inf, rank - 0.5)
+            return bins[int(np.searchsorted(seen, rank))] / _BINS_A_DB
+
+        middle, reach = self.blocks / 2, 0.98 * math.sqrt(self.blocks)
+        return Interval(at(middle), at(math.floor(middle - reach)), at(middle + reach + 1))
+
+
+def format_interval(interval: Interval, in_db: bool) -> str:
+    """The value and the larger side of its interval; only the bound if no error was seen."""
+    value, low, high = interval
+    reach = max(high - value, value - low)
+    if in_db:
+        return "exact" if value < -250 else f"{value:.2f} ±{reach:.2f}"
+    if value == 0:
+        return f"< {high:.2g}"
+    digits = max(2 - math.floor(math.log10(value)), 0)
+    return f"{value:.{digits}f} ±{reach:.{digits}f}" if digits < 7 else f"{value:.2e} ±{reach:.0e}"

@@ -1,0 +1,48 @@
+"""Errors of one estimate, block by block."""
+
+import torch
+from torch import Tensor
+
+from unfolded.dsp.tensors import power
+from unfolded.links.blocks import Truth
+from unfolded.receivers.base import Estimate
+
+
+def metric_name(channel: str) -> str:
+    return "nmse_db" if channel == "end_to_end" else f"nmse_{channel}_db"
+
+
+def channel_errors(estimate: Estimate, truth: Truth, channel: str) -> tuple[Tensor, Tensor]:
+    """Squared error and channel energy, each (blocks,)."""
+    found, true = estimate.channels[channel], truth.channels[channel]
+    if found.shape != true.shape:
+        raise ValueError(f"the estimate of '{channel}' is {found.shape}, not {true.shape}")
+    found, true = found[..., truth.scored_steps], true[..., truth.scored_steps]
+    return power(found - true).flatten(1).sum(1), power(true).flatten(1).sum(1)
+
+
+def block_errors(estimate: Estimate, truth: Truth) -> dict[str, tuple[Tensor, Tensor]]:
+    """For each metric: each block's error, and what that error is a share of."""
+    wrong = (estimate.bits != truth.bits)[:, truth.scored_symbols]
+    _, symbols, bits = wrong.shape
+    any_wrong = wrong[..., 0]
+    for bit in range(1, bits):
+        any_wrong = any_wrong | wrong[..., bit]
+    bit_errors, symbol_errors = wrong.flatten(1).sum(1), any_wrong.sum(1)
+    return {
+        "ber": (bit_errors, torch.full_like(bit_errors, symbols * bits)),
+        "ser": (symbol_errors, torch.full_like(symbol_errors, symbols)),
+        **{metric_name(name): channel_errors(estimate, truth, name) for name in estimate.channels},
+    }
+
+
+def score(estimate: Estimate, truth: Truth) -> dict[str, float]:
+    """`ber`, `ser`, `nmse_db` and the per-hop errors over one batch.
+
+    NMSE is the total squared error over the total channel energy.
+    """
+    scores = {}
+    for name, (errors, totals) in block_errors(estimate, truth).items():
+        ratio = errors.detach().double().sum() / totals.double().sum()
+        scores[name] = float(10 * ratio.log10() if name.endswith("_db") else ratio)
+    return scores

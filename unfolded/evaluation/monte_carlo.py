@@ -1,0 +1,209 @@
+"""Monte Carlo evaluation of a receiver on a link, on test blocks."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Annotated, Any, ClassVar, Self
+
+import torch
+from pydantic import Field
+
+from unfolded.dsp.random import Precision
+from unfolded.errors import NumericalError
+from unfolded.evaluation.intervals import Interval, Ratio
+from unfolded.evaluation.journal import Journal
+from unfolded.evaluation.metrics import block_errors
+from unfolded.evaluation.results import Result
+from unfolded.links.base import SNR_LIMITS_DB, Link
+from unfolded.links.blocks import Observation, Truth, take
+from unfolded.receivers.base import Estimate, Oracle, Receiver
+from unfolded.settings import Settings
+
+Blocks = Annotated[int, Field(ge=1, le=10**9)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Snr = Annotated[float, Field(ge=SNR_LIMITS_DB[0], le=SNR_LIMITS_DB[1])]
+
+# Called after each batch with the blocks done and the most that the point will run.
+Progress = Callable[[int, int], None]
+
+_CAP_IN_SYMBOLS = 12_800_000
+_FEWEST_BLOCKS = 20
+
+
+class Stop(Settings):
+    """Without `blocks`, a point ends once it has `errors` bit errors and its BER's interval is
+    within ±`width` of the value, or at `max_blocks` (default: 12.8 million symbols)."""
+
+    prefix: ClassVar[str] = "stop."
+
+    errors: Annotated[int, Field(ge=1)] = 1000
+    width: Annotated[float, Field(gt=0)] = 0.05
+    max_blocks: Blocks | None = None
+
+
+class Mismatch(Settings):
+    """What the receiver gets wrong: its noise level is `noise_db` too high, and it takes the
+    Doppler as `doppler` times the true one. Oracles are not misled."""
+
+    prefix: ClassVar[str] = "mismatch."
+
+    noise_db: Annotated[float, Field(ge=-30, le=30)] = 0.0
+    doppler: Annotated[float, Field(ge=0, le=100)] = 1.0
+
+    def assumed(self, link: Link) -> Link:
+        return link if self.doppler == 1 else link.with_doppler(self.doppler)
+
+
+class Plan(Settings):
+    """How each point is run."""
+
+    blocks: Blocks | None = None
+    seed: Seed = 0
+    precision: Precision = "single"
+    device: str = "cpu"
+    stop: Stop = Stop()
+    mismatch: Mismatch = Mismatch()
+
+
+@dataclass
+class Tally:
+    """The running totals of one point, for each iteration and metric."""
+
+    batches: int = 0
+    seconds: float = 0.0  # in the receiver alone
+    ratios: list[dict[str, Ratio]] = field(default_factory=list)
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> Self:
+        ratios = [{name: Ratio(**ratio) for name, ratio in row.items()} for row in saved["ratios"]]
+        return cls(saved["batches"], saved["seconds"], ratios)
+
+    @property
+    def blocks(self) -> int:
+        return self.ratios[-1]["ber"].blocks if self.ratios else 0
+
+    def add(self, estimates: list[Estimate], truth: Truth, medians: bool) -> None:
+        self.batches += 1
+        self.ratios = self.ratios or [{} for _ in estimates]
+        previous = None
+        for estimate, ratios in zip(estimates, self.ratios, strict=True):
+            if estimate is not previous:  # once every block has converged, estimates repeat
+                errors, previous = block_errors(estimate, truth), estimate
+            for name, parts in errors.items():
+                wrong, total = (part.double().cpu().numpy() for part in parts)
+                ratios.setdefault(name, Ratio()).add(wrong, total, medians and name == "nmse_db")
+
+    def intervals(self, iteration: int = -1) -> dict[str, Interval]:
+        ratios = self.ratios[iteration]
+        found = {
+            name: r.level() if name.endswith("_db") else r.rate() for name, r in ratios.items()
+        }
+        if "nmse_db" in ratios and ratios["nmse_db"].histogram:
+            found["nmse_median_db"] = ratios["nmse_db"].median()
+        return found
+
+    def meets(self, stop: Stop) -> bool:
+        if self.blocks < _FEWEST_BLOCKS or self.ratios[-1]["ber"].errors < stop.errors:
+            return False
+        value, low, high = self.ratios[-1]["ber"].rate()
+        return high - low <= 2 * stop.width * value
+
+
+def draw_batches(
+    link: Link, snr_db: float, plan: Plan, blocks: int, first: int = 0
+) -> Iterator[tuple[Observation, Truth]]:
+    """Test blocks, from batch `first` on. A block is the same however many are asked for."""
+    size = link.batch_size
+    for step in range(first, math.ceil(blocks / size)):
+        observation, truth = link.draw(
+            size, snr_db, plan.seed, step=step, precision=plan.precision, device=plan.device
+        )
+        wanted = slice(blocks - step * size)
+        yield take(observation, wanted), take(truth, wanted)
+
+
+def receive(receiver: Receiver, observation: Observation, truth: Truth | None) -> list[Estimate]:
+    """Run a receiver without gradients. Only oracles are handed the truth."""
+    with torch.no_grad():
+        arguments = (observation, truth) if isinstance(receiver, Oracle) else (observation,)
+        estimates: list[Estimate] = receiver(*arguments)
+    for index, estimate in enumerate(estimates):
+        # A sum is finite only if every term is, and it costs less than testing each.
+        if not all(part.sum().isfinite() for part in (estimate.llr, *estimate.channels.values())):
+            raise NumericalError(f"{receiver.name} gave NaN or infinity at iteration {index}")
+    return estimates
+
+
+def measure(
+    link: Link,
+    receiver: Receiver,
+    snr_db: float,
+    plan: Plan,
+    journal: Journal | None = None,
+    progress: Progress | None = None,
+) -> Tally:
+    """Run one point, continuing from whatever `journal` holds of it."""
+    key = repr((link, receiver.name, receiver.options, receiver.origin, snr_db, plan))
+    saved = journal.get(key) if journal else None
+    tally = Tally.restore(saved) if saved else Tally()
+    most = plan.blocks or plan.stop.max_blocks or max(_CAP_IN_SYMBOLS // link.symbol_count, 100)
+    mismatch = Mismatch() if isinstance(receiver, Oracle) else plan.mismatch
+    assumed = mismatch.assumed(link)
+    receiver.to(plan.device)
+    batches = draw_batches(link, snr_db, plan, most, first=tally.batches)
+    while tally.blocks < most and not (plan.blocks is None and tally.meets(plan.stop)):
+        observation, truth = next(batches)
+        noise = observation.noise_variance * 10 ** (mismatch.noise_db / 10)
+        began = time.perf_counter()
+        estimates = receive(
+            receiver, replace(observation, link=assumed, noise_variance=noise), truth
+        )
+        tally.seconds += time.perf_counter() - began
+        tally.add(estimates, truth, link.reports_median)
+        if journal and journal.is_due:
+            journal.put(key, asdict(tally))
+        if progress:
+            progress(tally.blocks, most)
+    if journal and (not saved or saved["batches"] != tally.batches):
+        journal.put(key, asdict(tally))
+    return tally
+
+
+def point_results(
+    link: Link, receiver: Receiver, snr_db: float, plan: Plan, tally: Tally
+) -> list[Result]:
+    changes = link.changes() + receiver.options.changes() + plan.mismatch.changes()
+    changes += ["precision=double"] * (plan.precision == "double")
+    origin = receiver.origin
+    return [
+        Result(
+            link.name,
+            receiver.name,
+            float(snr_db),
+            iteration,
+            metric,
+            *interval,
+            tally.blocks,
+            plan.seed,
+            " ".join(changes),
+            origin.source if origin else "unsaved" * receiver.is_unfolded,
+            origin.recipe if origin else "",
+        )
+        for iteration in range(len(tally.ratios))
+        for metric, interval in tally.intervals(iteration).items()
+    ]
+
+
+def evaluate(link: Link, receiver: Receiver, snr_db: Sequence[float], **plan: Any) -> list[Result]:
+    """Every metric at every SNR and iteration, with its 95 % interval.
+
+    The keywords are the config keys `blocks`, `seed`, `precision`, `device`, `stop` and
+    `mismatch`, the last two as dicts. One seed gives every receiver the same blocks.
+    """
+    how = Plan(**plan)
+    return [
+        result
+        for level in snr_db
+        for result in point_results(link, receiver, level, how, measure(link, receiver, level, how))
+    ]
