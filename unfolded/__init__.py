@@ -1,0 +1,78 @@
+"""Deep unfolding of channel estimators on relay links.
+
+>>> import unfolded
+>>> link = unfolded.make_link("multi_relay")
+>>> observation, truth = link.draw(blocks=256, snr_db=20, seed=1)
+>>> estimates = unfolded.make_receiver("vi")(observation)
+>>> round(unfolded.score(estimates[-1], truth)["ber"], 2)
+0.04
+
+The names in `__all__` are the public interface. Everything else may change between releases.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from unfolded.channels.fading import Hop
+    from unfolded.dsp.random import Random
+    from unfolded.errors import InputError, NumericalError, SettingsWarning
+    from unfolded.evaluation.metrics import score
+    from unfolded.evaluation.monte_carlo import evaluate
+    from unfolded.evaluation.results import Result, read_results
+    from unfolded.links import make_link
+    from unfolded.links.base import Link
+    from unfolded.links.blocks import Observation, Truth
+    from unfolded.links.operator import Operator
+    from unfolded.receivers.base import Estimate, Receiver, State
+    from unfolded.receivers.values import Layer, Value
+    from unfolded.training.weights import make_receiver
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "Estimate",
+    "Hop",
+    "InputError",
+    "Layer",
+    "Link",
+    "NumericalError",
+    "Observation",
+    "Operator",
+    "Random",
+    "Receiver",
+    "Result",
+    "SettingsWarning",
+    "State",
+    "Truth",
+    "Value",
+    "evaluate",
+    "make_link",
+    "make_receiver",
+    "read_results",
+    "score",
+]
+
+# Names load on first use, so that `unfolded --help` does not wait for torch.
+_MODULES = (
+    "errors",
+    "links",
+    "links.base",
+    "links.blocks",
+    "receivers.base",
+    "evaluation.metrics",
+    "evaluation.results",
+    "evaluation.monte_carlo",
+    "training.weights",
+)
+
+
+def __getattr__(name: str) -> Any:
+    for module in _MODULES if name in __all__ else ():
+        if found := getattr(importlib.import_module(f"unfolded.{module}"), name, None):
+            return found
+    raise AttributeError(f"module 'unfolded' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

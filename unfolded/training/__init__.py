@@ -1,0 +1,1 @@
+"""Training with Lightning, and the weights files that it writes."""

@@ -1,0 +1,49 @@
+"""The training loss, taken at every layer."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from unfolded.evaluation.metrics import channel_errors
+from unfolded.links.blocks import Truth
+from unfolded.receivers.base import Estimate
+
+LossKind = Literal["bits", "channel", "both"]
+
+# In `both`, 1 dB of channel error is worth about 7 % of the bit loss.
+_CHANNEL_WEIGHT = 0.3
+# Keeps groups without errors from dominating through the logarithm.
+_BIT_FLOOR, _CHANNEL_FLOOR = 1e-3, 1e-9
+
+
+def layer_loss(estimate: Estimate, truth: Truth, kind: LossKind, groups: int) -> Tensor:
+    """The logarithm of the bits' cross-entropy, of the NMSE, or a sum of both.
+
+    The batch is `groups` runs of blocks that share an SNR. Taking the logarithm within each
+    makes a relative gain count alike at every SNR, as it does on a plot.
+    """
+
+    def by_group(values: Tensor) -> Tensor:
+        return torch.stack([part.mean() for part in values.tensor_split(groups)])
+
+    loss = estimate.llr.new_zeros(())
+    if kind != "channel":
+        llr, bits = estimate.llr[:, truth.scored_symbols], truth.bits[:, truth.scored_symbols]
+        entropy = torch.nn.functional.softplus(torch.where(bits, -llr, llr))
+        loss = loss + (by_group(entropy) + _BIT_FLOOR).log().mean()
+    if kind != "bits":
+        errors, energy = map(by_group, channel_errors(estimate, truth, "end_to_end"))
+        level = (errors / (energy + _CHANNEL_FLOOR) + _CHANNEL_FLOOR).log().mean()
+        loss = loss + level * (_CHANNEL_WEIGHT if kind == "both" else 1)
+    return loss
+
+
+def deep_loss(estimates: Sequence[Estimate], truth: Truth, kind: LossKind, groups: int) -> Tensor:
+    """A weighted mean over layers, in which each counts twice as much as the one before."""
+    weights = [0.5**distance for distance in range(len(estimates))][::-1]
+    losses = [layer_loss(estimate, truth, kind, groups) for estimate in estimates]
+    return torch.stack([w * loss for w, loss in zip(weights, losses, strict=True)]).sum() / sum(
+        weights
+    )

@@ -1,0 +1,39 @@
+"""What a training run can be told."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from unfolded.errors import InputError
+from unfolded.evaluation.monte_carlo import Snr
+from unfolded.settings import Settings
+from unfolded.training.losses import LossKind
+
+Count = Annotated[int, Field(ge=1, le=10**7)]
+
+
+class TrainerSettings(Settings):
+    """The keys under `trainer`, which the configuration page describes."""
+
+    prefix: ClassVar[str] = "trainer."
+
+    max_steps: Count = 300
+    blocks: Annotated[int, Field(ge=1, le=65536)] | None = None
+    snr_db: tuple[Snr, Snr] | None = None
+    learning_rate: Annotated[float, Field(gt=0, le=10)] = 0.05
+    loss: LossKind = "bits"
+    learn: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+    shared: bool = False
+    schedule: Literal["end_to_end", "layerwise"] = "end_to_end"
+    variations: tuple[dict[str, Any], ...] = ()
+    validate_every: Count = 50
+    validation_batches: Annotated[int, Field(ge=1, le=10000)] = 8
+    accumulate: Annotated[int, Field(ge=1, le=1024)] = 1
+    devices: Annotated[int, Field(ge=1, le=64)] = 1
+    nodes: Annotated[int, Field(ge=1, le=1024)] = 1
+
+    def check(self) -> None:
+        if self.snr_db and self.snr_db[0] > self.snr_db[1]:
+            raise InputError("trainer.snr_db must be [lowest, highest]")
+        if self.shared and self.schedule == "layerwise":
+            raise InputError("trainer.schedule=layerwise needs trainer.shared=false")
