@@ -1,0 +1,8 @@
+"""Each paper's figures, claims and closed forms, and the study of the shipped weights."""
+
+from unfolded.papers import he2012, lalos2010, neves2012, zhang2009, zhang2012
+
+PAPERS = {
+    module.PAPER.key: module.PAPER
+    for module in (he2012, zhang2012, neves2012, zhang2009, lalos2010)
+}

@@ -1,0 +1,105 @@
+"""Figures as data: an axis that changes a probe, and the series that are read along it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from unfolded.evaluation.intervals import Interval, decibels
+from unfolded.evaluation.plots import METRIC_LABELS, Curve, Panel, exact, save_figure
+from unfolded.evaluation.results import write_csv
+from unfolded.papers.lab import Lab, Probe
+
+Reader = Callable[[Lab, Probe], Interval]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`change` is the key of the probe that takes each value, or maps a value to such keys."""
+
+    label: str
+    values: Sequence[float]
+    change: str | Callable[[Any], dict[str, Any]]
+    log: bool = False
+
+    def at(self, probe: Probe, value: float) -> Probe:
+        changes = {self.change: value} if isinstance(self.change, str) else self.change(value)
+        return probe.but(**changes)
+
+
+@dataclass(frozen=True)
+class Series:
+    label: str
+    probe: Probe
+    read: Reader = Lab.read
+    is_theory: bool = False
+
+
+@dataclass(frozen=True)
+class Plot:
+    axis: Axis
+    series: Sequence[Series]
+    title: str = ""
+    y_label: str = ""
+
+    def measure(self, lab: Lab) -> Panel:
+        axis, metric = self.axis, self.series[0].probe.metric
+        curves = [
+            Curve(
+                series.label,
+                axis.values,
+                [series.read(lab, axis.at(series.probe, value)) for value in axis.values],
+                series.is_theory,
+            )
+            for series in self.series
+        ]
+        y_label = self.y_label or METRIC_LABELS[metric]
+        return Panel(axis.label, y_label, curves, metric in ("ber", "ser"), axis.log, self.title)
+
+
+@dataclass(frozen=True)
+class Figure:
+    number: int
+    caption: str
+    plots: Sequence[Plot]
+
+    def draw(self, lab: Lab, paper: str, folder: Path) -> Path:
+        """Write the figure's PNG, PDF and CSV, and return the first."""
+        panels = [plot.measure(lab) for plot in self.plots]
+        stem = folder / paper / f"figure{self.number:02}"
+        rows = [
+            (panel.title, panel.x_label, panel.y_label, curve.label, curve.theory, x, *y)
+            for panel in panels
+            for curve in panel.curves
+            for x, y in zip(curve.x, curve.y, strict=True)
+        ]
+        columns = (
+            "panel",
+            "x_label",
+            "y_label",
+            "curve",
+            "theory",
+            "x",
+            "value",
+            "ci_low",
+            "ci_high",
+        )
+        write_csv(stem.with_suffix(".csv"), columns, rows)
+        return save_figure(stem, panels, f"{paper}, Fig. {self.number}")
+
+
+def snr_axis(values: Sequence[float], label: str = "SNR (dB)") -> Axis:
+    return Axis(label, values, "snr_db")
+
+
+def iteration_axis(last: int) -> Axis:
+    return Axis("Iteration", range(last + 1), "iteration")
+
+
+def theory(label: str, probe: Probe, formula: Callable[[Any, float], float]) -> Series:
+    """A closed form of (link, snr_db), drawn in dB."""
+    return Series(label, probe, lambda _, at: predict(formula, at), is_theory=True)
+
+
+def predict(formula: Callable[[Any, float], float], probe: Probe) -> Interval:
+    return exact(decibels(formula(probe.build_link(), probe.snr_db)))
