@@ -1,0 +1,12 @@
+defaults:
+  - run
+  - link: multi_relay
+  - receiver: vi
+  - _self_
+  - experiment: null
+
+input: null # a .npz or .mat file with samples, pilots and noise_variance
+output: null # a .npz or .mat file; default: detected.npz in `out`
+weights: null
+precision: single
+device: cpu

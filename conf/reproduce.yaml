@@ -1,0 +1,10 @@
+defaults:
+  - run
+  - wandb: default
+  - _self_
+
+paper: all # or he2012, zhang2012, neves2012, zhang2009, lalos2010
+effort: quick # or full
+seed: 0
+precision: single
+device: cpu

@@ -1,0 +1,18 @@
+defaults:
+  - run
+  - link: multi_relay
+  - receiver: vi
+  - trainer: default
+  - wandb: default
+  - _self_
+  - experiment: null
+
+weights: null # fine-tune from this file, or from "pretrained"
+seed: 0
+precision: single
+device: cpu
+
+# After training, the best weights meet the untrained receiver on test blocks.
+snr_db: null # default: three points in the link's range
+blocks: null # default: four batches a point
+baselines: [] # more classical receivers to show

@@ -1,0 +1,1 @@
+"""The verbs: Hydra in, library calls, tables out."""

@@ -1,0 +1,59 @@
+"""`unfolded list`."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+
+from unfolded.channels.profiles import PROFILES
+from unfolded.cli.configs import CONFIG_MODULE, defaults_of, settings_class
+from unfolded.cli.display import print_table
+from unfolded.errors import unknown
+from unfolded.links import LINKS
+from unfolded.links.base import Link
+from unfolded.receivers import RECEIVERS
+from unfolded.training.weights import pretrained_receivers
+
+
+def show(arguments: Sequence[str]) -> None:
+    names = [argument.rpartition("=")[2] for argument in arguments]
+    for name in names:
+        if name not in LINKS and name not in RECEIVERS:
+            raise unknown("link or receiver", name, [*LINKS, *RECEIVERS])
+        _show_one(name)
+    if names:
+        return
+    rows = [
+        (name, _summary(link), ", ".join(pretrained_receivers(name)))
+        for name, link in LINKS.items()
+    ]
+    print_table("Links", ["link", "what it is", "pretrained receivers"], rows)
+    rows = [
+        (name, "every link" if Link in kind.links else kind.links[0].name, _summary(kind))
+        for name, kind in RECEIVERS.items()
+    ]
+    print_table("Receivers", ["receiver", "serves", "what it is"], rows)
+    experiments = (files(CONFIG_MODULE) / "experiment").iterdir()
+    print("Profiles:", ", ".join(PROFILES))
+    print(
+        "Experiments:", ", ".join(sorted(path.name.removesuffix(".yaml") for path in experiments))
+    )
+    print("`unfolded list NAME` shows the keys of a link or a receiver.")
+
+
+def _show_one(name: str) -> None:
+    group = "link" if name in LINKS else "receiver"
+    defaults = defaults_of(settings_class(group, name))
+    rows = [
+        (
+            f"{group}.{key}",
+            list(value) if isinstance(value, tuple) else "null" if value is None else value,
+        )
+        for key, value in defaults.items()
+    ]
+    print(f"{name}: {_summary(LINKS.get(name) or RECEIVERS[name])}")
+    print_table("", ["key", "default"], rows)
+    if group == "receiver" and (learnables := RECEIVERS[name]().learnables):
+        print("trainer.learn takes:", ", ".join(learnables))
+
+
+def _summary(kind: type) -> str:
+    return (kind.__doc__ or "").split("\n")[0]

@@ -1,0 +1,95 @@
+"""The `unfolded` command. It imports little, so that help and mistakes are answered at once."""
+
+import ctypes
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from unfolded import __version__
+from unfolded.errors import InputError, NumericalError, SettingsWarning, unknown
+
+VERBS = {
+    "demo": "train an unfolded receiver and show it beside the paper's, in about a minute",
+    "list": "show the links, receivers and experiments; `list NAME` shows the keys of one",
+    "evaluate": "measure a receiver on a link",
+    "train": "unfold a receiver and train it",
+    "compare": "put runs side by side, averaged over seeds: compare DIR DIR ...",
+    "reproduce": "draw the papers' figures and test their claims",
+    "study": "measure the shipped weights against the papers, and under mismatch",
+    "simulate": "write observations and truth to a .npz or .mat file",
+    "detect": "run a receiver on blocks from a .npz or .mat file",
+    "benchmark": "measure speed against the printed equations and Sionna",
+}
+
+_HELP = """\
+usage: unfolded VERB [key=value ...] [--multirun] [--config-dir DIR]
+
+Deep unfolding of channel estimators on relay links.
+
+{verbs}
+
+  unfolded evaluate link=multi_relay receiver=vi snr_db=[10,20,30] blocks=4000
+  unfolded evaluate link=multi_relay receiver=soft weights=pretrained
+  unfolded train link=multi_relay receiver=vi trainer.max_steps=500 out=runs/vi
+
+`unfolded VERB --help` shows a verb's keys. `unfolded --version` shows the release."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 2 for a user's mistake, 1 for a failure, 130 if interrupted."""
+    verb, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if verb in ("-h", "--help", "help"):
+        print(_HELP.format(verbs="\n".join(f"  {name:<10} {text}" for name, text in VERBS.items())))
+        return 0
+    if verb == "--version":
+        print(f"unfolded {__version__}")
+        return 0
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        if verb not in VERBS:
+            raise unknown("verb", verb, VERBS)
+        from unfolded.cli.launch import launch
+
+        with warnings.catch_warnings():
+            _show_warnings_plainly()
+            launch(verb, rest)
+    except InputError as error:
+        return _fail(error, 2)
+    except NumericalError as error:
+        return _fail(error, 1)
+    except OSError as error:
+        return _fail(f"{error.filename or 'input or output'}: {error.strerror or error}", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted. The same command with the same out= continues the run.", 130)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each batch's memory to the kernel, only to fault it in again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, 2**29)
+        mallopt(mmap_threshold, 2**25)
+
+
+def _fail(message: object, status: int) -> int:
+    print(f"unfolded: {message}", file=sys.stderr)
+    return status
+
+
+def _show_warnings_plainly() -> None:
+    usual, shown = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if category is not SettingsWarning:
+            usual(message, category, *where, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"unfolded: warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
+    warnings.simplefilter("always", SettingsWarning)
