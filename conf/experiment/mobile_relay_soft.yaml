@@ -10,7 +10,7 @@ receiver:
 trainer:
   max_steps: 700
   blocks: 24
-  learning_rate: 0.04
+  learning_rate: 0.03
   loss: both
   snr_db: [6, 35]
   validate_every: 100

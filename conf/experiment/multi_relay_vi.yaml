@@ -10,7 +10,7 @@ receiver:
 trainer:
   max_steps: 800
   blocks: 192
-  learning_rate: 0.06
+  learning_rate: 0.04
   snr_db: [3, 33]
   validate_every: 100
   validation_batches: 16

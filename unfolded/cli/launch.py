@@ -21,9 +21,10 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from unfolded.cli import configs, listing
-from unfolded.cli.main import VERBS, keep_freed_memory
+from unfolded.cli.main import VERBS
 from unfolded.cli.verb import Verb
 from unfolded.errors import InputError
+from unfolded.memory import keep_freed_memory
 
 _MAX_JOBS = 10_000
 # The processes that Lightning starts for DDP run the same command, and must find the same folder.

@@ -1,6 +1,5 @@
 """The `unfolded` command. It imports little, so that help and mistakes are answered at once."""
 
-import ctypes
 import signal
 import sys
 import warnings
@@ -66,14 +65,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
-
-
-def keep_freed_memory() -> None:
-    """Stop glibc from returning each batch's memory to the kernel, only to fault it in again."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt(trim_threshold, 2**29)
-        mallopt(mmap_threshold, 2**25)
 
 
 def _fail(message: object, status: int) -> int:

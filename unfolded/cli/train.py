@@ -14,7 +14,13 @@ from unfolded.evaluation.results import write_csv
 from unfolded.evaluation.tracking import Tracker, WandbSettings
 from unfolded.receivers.base import Receiver
 from unfolded.training.job import Job
-from unfolded.training.learned import LEARNED_COLUMNS, learned_values, plot_history, plot_learned
+from unfolded.training.learned import (
+    LEARNED_COLUMNS,
+    learned_values,
+    plot_history,
+    plot_learned,
+    training_speed,
+)
 from unfolded.training.settings import TrainerSettings
 from unfolded.training.weights import make_receiver
 
@@ -92,9 +98,7 @@ class Train(WithReceiver):
     def _report(
         self, folder: Path, history: list[dict[str, float]], trained: Receiver, tracker: Tracker
     ) -> None:
-        seconds = sum(record.get("train/seconds", 0) for record in history)
-        drawing = sum(record.get("train/data_seconds", 0) for record in history) / seconds
-        speed = self.trainer.max_steps / seconds
+        speed, drawing = training_speed(history)
         print(f"{speed:.1f} steps a second, of which {drawing:.0%} goes to making data")
         columns = list(dict.fromkeys(key for record in history for key in record))
         rows = [[record.get(key, "") for key in columns] for record in history]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded.dsp.tensors import constant, power
+from unfolded.errors import InputError
 
 Modulation = Literal["bpsk", "qpsk", "8psk", "16qam", "64qam"]
 
@@ -34,6 +35,15 @@ class Constellation:
         """The symbols (...) and bits (..., bits_per_symbol) of the given point indices."""
         bits = torch.nn.functional.embedding(indices, constant(self.labels, like))
         return constant(self.points, like).take(indices), bits
+
+    def indices(self, bits: Tensor, blocks: int, symbols: int) -> Tensor:
+        """The points (blocks, symbols) that carry `bits`."""
+        width = self.bits_per_symbol
+        shapes = (blocks, symbols * width), (blocks, symbols, width)
+        if bits.shape not in shapes or not ((bits == 0) | (bits == 1)).all():
+            raise InputError(f"bits must be 0 or 1, in the shape {shapes[0]} or {shapes[1]}")
+        places = 2 ** torch.arange(width - 1, -1, -1, device=bits.device)
+        return (bits.reshape(shapes[1]).long() * places).sum(-1)
 
     def llr(self, symbols: Tensor, variance: Tensor) -> Tensor:
         """Max-log LLRs (..., bits_per_symbol). Their signs name the nearest point."""

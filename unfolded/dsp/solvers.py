@@ -11,7 +11,7 @@ from unfolded.dsp.tensors import identity, rows_where
 # Called as product(vector, *operands). Every operand has one row for each block.
 Product = Callable[..., Tensor]
 
-_TOLERANCE = {torch.complex64: 1e-4, torch.complex128: 1e-10}
+_TOLERANCE = {torch.complex64: 1e-4, torch.complex128: 1e-8}
 _MAX_STEPS = {torch.complex64: 120, torch.complex128: 2000}
 _STEPS_BETWEEN_CHECKS = 3
 

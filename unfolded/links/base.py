@@ -129,6 +129,7 @@ class Link(Settings):
         snr_db: float | Tensor,
         seed: int = 0,
         *,
+        bits: Tensor | None = None,
         split: Split = "test",
         step: int = 0,
         rank: int = 0,
@@ -137,7 +138,8 @@ class Link(Settings):
     ) -> tuple[Observation, Truth]:
         """A batch at one SNR, or at one SNR for each block.
 
-        (seed, split, step, rank) fix its bits, channels and noise, whatever the SNR.
+        (seed, split, step, rank) fix its bits, channels and noise, whatever the SNR. Give `bits`
+        (blocks, symbol_count·bits a symbol) to send your own, such as codewords.
         """
         most = max(1, _MAX_VALUES_A_DRAW // self.block_values)
         if not isinstance(blocks, int) or not 1 <= blocks <= most:
@@ -150,6 +152,8 @@ class Link(Settings):
         noise_variance = self.noise_variance(levels).repeat(blocks // levels.numel())
         noise_variance = noise_variance.to(random.device, random.dtype)
         indices = random.integers(len(self.constellation.points), blocks, self.symbol_count)
+        if bits is not None:
+            indices = self.constellation.indices(bits, blocks, self.symbol_count).to(random.device)
         symbols, bits = self.constellation.modulate(indices, noise_variance)
         samples, pilots, channels = self.transmit(symbols, noise_variance, random)
         observation = Observation(self, samples, pilots, noise_variance)

@@ -135,7 +135,7 @@ class Operator(Generic[LinkT]):
         spread: Tensor,
         residual: Tensor,
         noise: Tensor,
-        leaked: Tensor | None = None,
+        leaked: tuple[Tensor, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Unbiased symbol estimates (B, S) and their variance, after cancelling all the others.
 
@@ -146,13 +146,12 @@ class Operator(Generic[LinkT]):
             spread: the symbols' variance on the grid.
             residual: the received tones, less those that `symbols` predict.
             noise: on each tone, all but the uncertainty of the symbols sent on that tone.
-            leaked: the residual, weighted, in which to seek what a symbol leaks to other tones.
+            leaked: another residual and noise, for what each symbol leaks to other tones.
         """
         own = noise.reciprocal().expand(residual.shape)
-        elsewhere = own
-        if response.shape[2] > 1:
-            elsewhere = (noise + own_power(gains, spread)).reciprocal()
-        views = self.prior.split(residual * own, residual * elsewhere if leaked is None else leaked)
+        leaked_residual, leaked_noise = leaked or (residual, noise + own_power(gains, spread))
+        elsewhere = leaked_noise.reciprocal()
+        views = self.prior.split(residual * own, leaked_residual * elsewhere)
         matched = self.collect(sum_axis(response.conj() * views, 2))
         weights = self.prior.split_weights(own, elsewhere)
         variance = (self.collect_power(sum_axis(gains * weights, 2)) + TINY).reciprocal()

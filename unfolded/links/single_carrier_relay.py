@@ -60,7 +60,7 @@ class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
         spread: Tensor,
         residual: Tensor,
         noise: Tensor,
-        leaked: Tensor | None = None,
+        leaked: tuple[Tensor, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
         relays = self.link.relays
         paths = response[:, :, 0].expand(-1, -1, residual.shape[1], -1)

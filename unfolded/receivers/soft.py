@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded.channels.prior import sum_axis
 from unfolded.dsp.solvers import cholesky, gaussian_posterior
-from unfolded.dsp.tensors import power
+from unfolded.dsp.tensors import TINY, power
 from unfolded.links.blocks import Channels
 from unfolded.links.operator import Operator, own_power
 from unfolded.receivers.base import Receiver, State, mix
@@ -45,7 +45,9 @@ class SoftState(State):
     belief: _Belief
     cavity: _Cavity
     echo: Tensor  # the weighted residual from which the symbols were last estimated
-    noise_scale: Tensor  # the network's verdict on each tone, for the next channel estimate
+    # The network's verdicts for the next layer: on each tone, and on each symbol.
+    noise_scale: Tensor
+    damping_scale: Tensor
 
 
 class Soft(Receiver):
@@ -67,7 +69,7 @@ class Soft(Receiver):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.softness = Value(1.0, layers="steps")
-        self.damping = Value(0.2, kind="fraction", layers="steps")
+        self.damping = Value(0.25, layers="steps")  # the weight of the last decision; the new has 1
         self.estimator_noise = Value(1.0)
         self.symbol_uncertainty = Value(1.0, layers="steps")
         self.regularisation = Value(1.0)
@@ -76,7 +78,7 @@ class Soft(Receiver):
         self.channel_uncertainty = Value(1.0)
         self.leakage = Value(1.0)
         self.echo_removal = Value(1.0, size=2, layers="steps")
-        self.network = Network(8, 12, 2)
+        self.network = Network(11, 16, 4)
 
     def start(self, operator: Operator[Any], layer: Layer) -> SoftState:
         belief = _believe(operator, *operator.no_symbols())
@@ -91,7 +93,8 @@ class Soft(Receiver):
             state.symbols, state.variance * self.softness(layer)
         )
         if layer.index > 1:  # before that, there is no earlier decision to keep
-            damping = self.damping(layer)
+            odds = self.damping(layer) * state.damping_scale
+            damping = odds / (1 + odds)
             mean = mix(mean, state.belief.mean, damping)
             doubt = mix(doubt, state.belief.doubt, damping)
         belief, old = _believe(operator, mean, doubt), state.cavity
@@ -157,32 +160,67 @@ class Soft(Receiver):
             residual = residual + echo * (leaked * from_others)
             elsewhere = residual + echo * (ambiguity * from_own)
 
-        next_scale = torch.ones_like(operator.noise_variance)
-        if self.network.is_unfolded:
-            inverse, total = noise.reciprocal(), (noise + ambiguity).reciprocal()
-            surprise = power(cavity.residual) * total
-            signal = own_power(gains, energy) * inverse + 1
-            # Ratios of powers, near unit scale. None depends on the size of the block.
-            features = torch.broadcast_tensors(
-                signal.log() * 0.5 - 1,
-                own_power(gains, belief.known - power(operator.pilots)) * inverse / signal,
-                ambiguity * total * 2,
-                unsure * inverse * 3,
-                leaked * inverse * 3,
-                (_neighbours(surprise) + 0.1).log(),
-                (surprise.mean((1, 2), keepdim=True) + 0.1).log() * 2,
-                layer.snr[..., None],
-            )
-            logs = self.network(torch.stack(features, 1).flatten(2), layer)
-            scales = logs.clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE).exp()
-            scale, next_scale = scales.unflatten(2, residual.shape[1:]).unbind(1)
-            noise = noise * scale
-
-        echo = elsewhere * (noise + ambiguity).reciprocal()
-        detected = operator.equalise(
-            cavity.response, gains, belief.mean, belief.spread, residual, noise, echo
+        crowded = noise + ambiguity
+        noise_scale, damping_scale = (
+            torch.ones_like(operator.noise_variance),
+            layer.snr.new_ones(1, 1),
         )
-        return SoftState(channels, *detected, belief, cavity, echo, next_scale)
+        if self.network.is_unfolded:
+            features = _features(operator, belief, cavity, noise, crowded, unsure, leaked, layer)
+            scales = self.network(features, layer).clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE).exp()
+            here, there, noise_scale, by_tone = scales.unflatten(2, residual.shape[1:]).unbind(1)
+            noise, crowded = noise * here, crowded * there
+            if prior.leaks:
+                damping_scale = _by_symbol(operator, by_tone, belief)
+
+        detected = operator.equalise(
+            cavity.response,
+            gains,
+            belief.mean,
+            belief.spread,
+            residual,
+            noise,
+            (elsewhere, crowded),
+        )
+        echo = elsewhere * crowded.reciprocal()
+        return SoftState(channels, *detected, belief, cavity, echo, noise_scale, damping_scale)
+
+
+def _features(
+    operator: Operator[Any],
+    belief: _Belief,
+    cavity: _Cavity,
+    noise: Tensor,
+    crowded: Tensor,
+    unsure: Tensor,
+    leaked: Tensor,
+    layer: Layer,
+) -> Tensor:
+    """Ratios of powers on each tone, near unit scale. None depends on the size of the block."""
+    gains, energy = cavity.gains, belief.known + belief.spread
+    inverse, surprise = noise.reciprocal(), power(cavity.residual) / crowded
+    signal = own_power(gains, energy) * inverse + 1
+    spilled = sum_axis(gains[:, :, 1:].sum(2) * energy, 1) * inverse
+    features = torch.broadcast_tensors(
+        signal.log() * 0.5 - 1,
+        spilled / (spilled + signal) * 3,
+        own_power(gains, belief.known - power(operator.pilots)) * inverse / signal,
+        (1 - noise / crowded) * 2,
+        sum_axis(belief.spread, 1) * 2,
+        unsure * inverse * 3,
+        leaked * inverse * 3,
+        (surprise + 0.3).log(),
+        (_neighbours(surprise) + 0.1).log(),
+        (surprise.mean((1, 2), keepdim=True) + 0.1).log() * 2,
+        layer.snr[..., None],
+    )
+    return torch.stack(features, 1).flatten(2)
+
+
+def _by_symbol(operator: Operator[Any], by_tone: Tensor, belief: _Belief) -> Tensor:
+    """For each symbol, the mean of a value over the tones that carry it."""
+    grid = by_tone[:, None].expand_as(belief.spread)
+    return operator.collect_power(grid) / (operator.collect_power(torch.ones_like(grid)) + TINY)
 
 
 def _believe(operator: Operator[Any], mean: Tensor, doubt: Tensor) -> _Belief:

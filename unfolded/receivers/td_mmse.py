@@ -89,8 +89,13 @@ class TdMmse(Receiver):
         return State(channels, *combine_phases(operator, channels))
 
     def _filter(self, link: SfbcRelay, taps: Tensor, error: Tensor, layer: Layer) -> Tensor:
-        tilt = link.tap_powers(taps).clamp_min(1e-6) ** self.shrinkage_tilt(layer)
+        tilt = _tilted(link, self.shrinkage_tilt(layer))
         return link.filter_taps(taps, error * (self.shrinkage(layer) * tilt)[:, None])
+
+
+def _tilted(link: SfbcRelay, exponent: Tensor) -> Tensor:
+    """A value for each tap as a power of its mean power, so that it fits any profile."""
+    return link.tap_powers(exponent).clamp_min(1e-6) ** exponent
 
 
 def _full_filter(operator: SfbcRelayOperator, error: Tensor) -> Tensor:
@@ -124,8 +129,10 @@ class PilotData(TdMmse):
         super().__init__(**options)
         self.softness = Value(0.0, 1.0, layers="steps")
         self.data_weight = Value(1.0, layers="steps")
-        # Against Nf - 1 for the data, the pilots weigh pilot_weight·(Nf - 1)^spacing_exponent.
+        # Against Nf - 1 for the data, the pilots of a tap of power p weigh
+        # pilot_weight·p^pilot_tilt·(Nf - 1)^spacing_exponent.
         self.pilot_weight = Value(1.0, layers="steps")
+        self.pilot_tilt = Value(0.0, kind="real", layers="steps")
         self.spacing_exponent = Value(0.0, 0.5, kind="real", layers="steps")
 
     def step(self, operator: SfbcRelayOperator, state: State, layer: Layer) -> State:
@@ -141,7 +148,8 @@ class PilotData(TdMmse):
         gains, noise_factor = codeword_least_squares(link, tones, symbols, doubt)
         groups = link.pilot_spacing - 1
         weight = self.pilot_weight(layer) * groups ** self.spacing_exponent(layer)
-        share = (weight / (weight + groups))[..., None]
+        weight = weight * _tilted(link, self.pilot_tilt(layer))
+        share = (weight / (weight + groups))[:, None]
         from_data = link.data_taps(gains) * self.data_weight(layer)[..., None]
         taps = link.pilot_taps(tones) * share + from_data * (1 - share)  # (21)
         on_pilots, on_data = relayed_noise(operator)

@@ -9,7 +9,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from unfolded.channels.bases import EXACT, principal, symmetric_span
+from unfolded.channels.bases import principal, symmetric_span
 from unfolded.dsp.ofdm import delayed, to_samples
 from unfolded.dsp.solvers import cholesky, gaussian_posterior
 from unfolded.dsp.tensors import constant, power
@@ -23,7 +23,7 @@ class WhitenedBasis:
     """The GCE-BEM's span, in coordinates c where the prior of Appendix B is CN(0, I).
 
     h_l(n) = amplitude_l·Σ_j c[l, j]·b_j(n), with real b_j. Directions that hold less than
-    `tolerance` of the prior's energy are below the working precision, and are left out.
+    `tolerance` of the prior's energy lie far below any noise, and are left out.
     """
 
     def __init__(self, link: MultiRelay, tolerance: float) -> None:
@@ -40,6 +40,8 @@ class WhitenedBasis:
         self._weight = (self._amplitudes[row] * self._amplitudes[column])[:, 0] * (row >= column)
         self._half_weight = self._weight * np.where(row == column, 0.5, 1)
         self._shape = taps, rank
+        # Each direction left out keeps its prior, and so adds 1 to the free energy.
+        self.left_out = taps * (len(link.basis_cycles) - rank)
 
     def taps(self, coefficients: Tensor) -> Tensor:
         scaled = coefficients.unflatten(1, self._shape) * constant(self._amplitudes, coefficients)
@@ -68,7 +70,7 @@ class WhitenedBasis:
 
 @lru_cache(maxsize=8)
 def _whitened(link: MultiRelay, dtype: torch.dtype) -> WhitenedBasis:
-    return WhitenedBasis(link, 1e-8 if dtype == torch.complex64 else EXACT)
+    return WhitenedBasis(link, 1e-8 if dtype == torch.complex64 else 1e-11)
 
 
 def _lagged(samples: Tensor, count: int) -> Tensor:
@@ -105,6 +107,9 @@ class VariationalInference(Tikhonov):
         self.estimator_noise = Value(1.0, layers="steps")
         self.symbol_uncertainty = Value(1.0, 0.5, layers="steps")
         self.channel_uncertainty = Value(1.0, layers="steps")
+        # The weight of the block's own residual power in the detector's noise. The paper takes
+        # the mean noise, though the relays' share fades with the second hop.
+        self.residual_noise = Value(0.0, 0.3, layers="steps")
 
     def start(self, operator: MultiRelayOperator, layer: Layer) -> VIState:
         taps = self.pilot_estimate(operator, layer)
@@ -130,22 +135,28 @@ class VariationalInference(Tikhonov):
             lagged = lagged + torch.fft.ifft(spread)[:, : link.taps, None]
         weight = (noise * self.estimator_noise(layer)).reciprocal()
         factor = cholesky(basis.gram(lagged) * weight[..., None], self.regularisation(layer))
-        matched = basis.correlate(delayed(sent, link.taps), operator.observation.samples)
+        shifted, samples = delayed(sent, link.taps), operator.observation.samples
+        matched = basis.correlate(shifted, samples)
         mean, covariance = gaussian_posterior(factor, matched * weight)
 
         # (46)
         taps = basis.taps(mean * gain)
         error = basis.error_band(covariance)
         uncertainty = error * (gain.square() * self.channel_uncertainty(layer))[..., None]
+        noise = noise * self.detector_noise(layer)
+        if self.residual_noise.is_unfolded:
+            residual = samples[:, 0] - (basis.taps(mean) * shifted).sum(1)
+            noise = noise + power(residual).mean(1, keepdim=True) * self.residual_noise(layer)
         symbols, variance, solution = detect_lmmse(
-            operator, taps, noise * self.detector_noise(layer), uncertainty, state.solution.detach()
+            operator, taps, noise, uncertainty, state.solution.detach()
         )
         result = ({"end_to_end": taps}, symbols, variance, solution, decided)
         if self.is_unfolded:
             return VIState(*result, state.free_energy)
 
         hard = link.constellation.nearest(symbols)
-        energy = _prior_energy(mean, covariance, factor) + _data_energy(operator, hard, taps, error)
+        energy = _prior_energy(mean, covariance, factor) + basis.left_out
+        energy = energy + _data_energy(operator, hard, taps, error)
         settled = (energy - state.free_energy).abs() < self.options.threshold * energy.abs()
         # With the same decisions, the next iteration would repeat this one exactly.
         repeats = power(hard - decided).amax(-1) < 1e-6

@@ -55,3 +55,10 @@ def plot_history(stem: Path, history: Sequence[dict[str, float]], title: str) ->
         for name in ("train", "validation")
     ]
     return save_figure(stem, [Panel("Step", "Loss", curves)], title)
+
+
+def training_speed(history: Sequence[dict[str, float]]) -> tuple[float, float]:
+    """Steps a second, and the share of a step that goes to making data."""
+    steps = [record for record in history if "train/seconds" in record]
+    seconds = sum(record["train/seconds"] for record in steps)
+    return len(steps) / seconds, sum(record["train/data_seconds"] for record in steps) / seconds

@@ -1,0 +1,37 @@
+"""That both sides of each case do the same work. Speed is never asserted."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from tests.support import run_command
+from unfolded.benchmarks import cases, ours, sionna_peer
+
+
+@pytest.mark.parametrize("name", ["vi", "lmmse_128", "time_channel", "pilot_mmse", "soft_30_db"])
+def test_both_sides_agree(name, monkeypatch):
+    monkeypatch.setattr(ours, "_PRINTED_BLOCKS", 4)
+    monkeypatch.setattr(sionna_peer, "PILOT_BLOCKS", 2)
+    case = cases.CASES[name]
+    agree, text = case.check(case.work().run(), case.other().run())
+    assert agree, text
+
+
+def test_the_checks_can_fail():
+    bits, fading, estimate = (
+        np.zeros((4, 100), bool),
+        ours.time_channel().run(),
+        ours.pilot_mmse().run(),
+    )
+    assert not cases.same_bits(bits, ~bits)[0]
+    assert not cases.same_fading(fading, np.repeat(fading[:, 32:33], ours.SAMPLES, 1))[0]
+    assert not cases.same_nmse(estimate, estimate * 1.01)[0]
+
+
+def test_the_command_reports_rates_spread_and_memory(tmp_path):
+    run_command(
+        "benchmark", "cases=[multi_relay_vi]", "repeats=2", "threads=1", "out=run", cwd=tmp_path
+    )
+    (row,) = csv.DictReader((tmp_path / "run/benchmark.csv").read_text().splitlines())
+    assert " to " in row["rate"] and 100 < float(row["peak_mb"]) < 2000

@@ -1,0 +1,74 @@
+import csv
+from dataclasses import replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from unfolded import InputError, Result, read_results
+from unfolded.evaluation.averaging import average_over_seeds
+from unfolded.evaluation.plots import plot_results
+from unfolded.evaluation.results import curve_labels, write_results
+
+ROW = Result("multi_relay", "vi", 10.0, 0, "ber", 0.1, 0.09, 0.11, 100, 1, "", "", "")
+
+
+@given(st.text(st.sampled_from("=+-@'\",;é$<a\n"), max_size=8).map(str.strip))
+def test_text_survives_a_round_trip_and_is_never_a_formula(tmp_path_factory, text):
+    path, row = (
+        tmp_path_factory.mktemp("csv") / "results.csv",
+        replace(ROW, weights=text, value=-3.5),
+    )
+    write_results(path, [row])
+    assert read_results(path) == [row]
+    with path.open(newline="", encoding="utf-8") as stream:
+        (cells,) = csv.DictReader(stream)
+    assert not cells["weights"].startswith(("=", "+", "-", "@")) and cells["value"] == "-3.5"
+
+
+def test_reads_what_a_spreadsheet_saved_and_refuses_damage(tmp_path):
+    path = tmp_path / "results.csv"
+    write_results(path, [ROW])
+    clean = path.read_text()
+    path.write_text(clean.replace(",", ";").replace(".", ","), "utf-16")
+    assert read_results(path) == [ROW]
+    for text, message in [
+        (clean[:-9], "line 2: .* values under 14"),
+        (clean.replace("0.09", "nan"), "line 2: a value is NaN"),
+        (clean.rstrip()[:-1] + "7", "format version 7 is newer"),
+        ("a,b\n1,2\n", "no column 'link'"),
+    ]:
+        path.write_text(text)
+        with pytest.raises(InputError, match=message):
+            read_results(path)
+
+
+def test_seeds_are_averaged_and_repeats_count_once():
+    runs = [replace(ROW, seed=seed) for seed in range(4)]
+    (mean,) = average_over_seeds([*runs, ROW])
+    assert (mean.value, mean.ci_high, mean.blocks) == pytest.approx((0.1, 0.105, 400))
+    levels = [
+        replace(ROW, metric="nmse_db", seed=s, value=v, ci_low=v, ci_high=v)
+        for s, v in enumerate((-10, -20))
+    ]
+    (mean,) = average_over_seeds(levels)
+    assert mean.value == pytest.approx(-12.596, abs=1e-3) and mean.ci_high > -10
+
+
+def test_weights_of_one_recipe_are_one_curve_and_shared_blocks_do_not_narrow_it():
+    trained = [
+        replace(ROW, weights=f"{name}/weights.pt", recipe=recipe)
+        for name, recipe in ("ax", "bx", "cy")
+    ]
+    rows = average_over_seeds([ROW, *trained])
+    assert [row.blocks for row in rows] == [100, 200, 100] and rows[1].ci_high == pytest.approx(
+        0.11
+    )
+    assert len(set(curve_labels(rows).values())) == 3
+
+
+def test_plots_take_any_label_and_points_without_errors(tmp_path):
+    rows = [replace(ROW, settings=r"link.profile=$\bad{$.csv"), replace(ROW, value=0.0, ci_low=0.0)]
+    (path,) = plot_results(tmp_path, rows)
+    assert path.read_bytes().startswith(b"\x89PNG")
+    assert b"/Type3" not in path.with_suffix(".pdf").read_bytes()

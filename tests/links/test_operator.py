@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.support import SMALL, close, normal, small_link
+
+CASES = [
+    *((name, {}) for name in SMALL),
+    ("multi_relay", {"xi": 1.0}),
+    ("ofdma_uplink", {"training": "multiplexed", "multiplexed_pilots": 4}),
+    ("single_carrier_relay", {"placement": "first_slot", "relays": 3}),
+]
+
+
+@pytest.fixture(params=CASES, ids=str)
+def setting(request):
+    link = small_link(request.param[0], **request.param[1])
+    observation, truth = link.draw(2, 15.0, precision="double")
+    operator = link.operator(observation)
+    return operator, truth.symbols, normal(2, operator.prior.size)
+
+
+def inner(first, second):
+    return (first.conj() * second).real.sum()
+
+
+def test_adjoint_in_the_symbols(setting):
+    operator, symbols, coefficients = setting
+    response, tones = (
+        operator.prior.response(coefficients),
+        normal(*operator.received.shape, seed=1),
+    )
+    data_alone = operator.apply(response, symbols) - operator.apply(response, 0 * symbols)
+    close(inner(operator.adjoint(response, tones), symbols), inner(tones, data_alone))
+
+
+def test_regressors_agree_with_apply_its_adjoint_and_the_gram_matrix(setting):
+    operator, symbols, coefficients = setting
+    prior, matrix, grid = operator.prior, operator.regressors(symbols), operator.transmit(symbols)
+    tones = operator.apply(prior.response(coefficients), symbols)
+    close((matrix @ coefficients[..., None])[..., 0], tones.flatten(1))
+    pulled = prior.response_adjoint(grid.conj()[:, :, None] * prior.split(tones))
+    close(pulled, (matrix.mH @ tones.flatten(1)[..., None])[..., 0])
+    weights = normal(*tones.shape, seed=2).abs()
+    close(prior.gram(grid, weights), matrix.mH @ (matrix * weights.flatten(1)[..., None]))
+
+
+def test_error_power_is_the_variance_of_the_response(setting):
+    prior = setting[0].prior
+    root = normal(5, prior.size)
+    wanted = prior.response(root).abs().square().sum(0, keepdim=True)
+    close(prior.error_power((root.mT @ root.conj())[None]), wanted)
+
+
+def test_power_maps_follow_from_placing_each_symbol(setting):
+    operator, symbols, _ = setting
+    picked = range(0, symbols.shape[1], 7)
+    variance, total = torch.zeros_like(symbols.real), 0
+    for index in picked:
+        unit = torch.zeros_like(symbols)
+        unit[:, index], variance[:, index] = 1, index + 1
+        total = total + (index + 1) * operator.place(unit).abs().square()
+    close(operator.place_power(variance), total)
+    weights = normal(*total.shape).abs()
+    close(inner(operator.collect_power(weights), variance), inner(weights, total))
+
+
+@pytest.mark.parametrize(("name", "changes"), CASES, ids=str)
+def test_true_channel_and_symbols_explain_a_noiseless_block(name, changes):
+    quiet = {
+        "single_carrier_relay": {"relay_snr_db": 120},
+        "sfbc_relay": {"profile": "uniform", "taps": 1},
+    }
+    link = small_link(name, **changes, **quiet.get(name, {}))
+    observation, truth = link.draw(2, 120.0, precision="double")
+    operator = link.operator(observation, 1e-12)
+    close(
+        operator.apply(operator.response_of(truth.channels), truth.symbols), operator.received, 1e-4
+    )
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_prior_has_the_power_of_the_simulated_channels(name):
+    link = small_link(name)
+    observation, truth = link.draw(1500, 30.0)
+    operator = link.operator(observation)
+    drawn = operator.channels(normal(1500, operator.prior.size).to(torch.complex64))
+    for key, taps in drawn.items():
+        found, wanted = (
+            x.abs().square().mean(0).sum(-1).numpy() for x in (taps, truth.channels[key])
+        )
+        assert np.allclose(found, wanted, rtol=0.2)

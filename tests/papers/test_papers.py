@@ -1,0 +1,99 @@
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.support import NO_WANDB
+from unfolded import make_link
+from unfolded.evaluation.intervals import Interval
+from unfolded.evaluation.monte_carlo import Plan
+from unfolded.papers import PAPERS
+from unfolded.papers.claims import Claim, Finding, largest, ratio, subtract
+from unfolded.papers.lab import Lab, Probe
+from unfolded.papers.pilot_amplitude import siso_error
+from unfolded.papers.report import Section, write_report
+from unfolded.papers.study import STUDIES
+from unfolded.papers.theory import td_mmse_error
+
+FIGURES = {
+    "he2012": range(1, 6),
+    "zhang2012": range(3, 10),
+    "neves2012": range(5, 16),
+    "zhang2009": range(3, 8),
+    "lalos2010": range(1, 3),
+}
+
+
+@pytest.mark.parametrize("key", PAPERS)
+def test_every_figure_and_claim_can_be_measured(key):
+    paper, lab = PAPERS[key], Lab(Plan(blocks=2))
+    assert [figure.number for figure in paper.figures] == list(FIGURES[key])
+    for plot in (plot for figure in paper.figures for plot in figure.plots):
+        ends = replace(plot.axis, values=[plot.axis.values[0], plot.axis.values[-1]])
+        for curve in replace(plot, axis=ends).measure(lab).curves:
+            assert np.isfinite([point.value for point in curve.y]).all()
+    assert len({claim.test(key, lab).claim for claim in paper.claims}) >= 4
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "verdict"),
+    [
+        (1.1, 1.9, "holds"),
+        (0.5, 1.5, "undecided"),
+        (0, 3, "undecided"),
+        (2.1, 3, "fails"),
+        (0, 0.9, "fails"),
+    ],
+)
+def test_the_verdict_follows_from_the_interval(low, high, verdict):
+    claim = Claim("text", "x", lambda _: Interval((low + high) / 2, low, high), 1, 2, "why")
+    finding = claim.test("paper", None)
+    assert (finding.verdict, finding.note) == (verdict, "" if verdict == "holds" else "why")
+
+
+def test_interval_arithmetic():
+    class Fixed:
+        read = staticmethod(lambda probe: probe)
+
+    assert subtract(Interval(10, 7, 13), Interval(4, 0, 8)) == (6, 1, 11)
+    assert ratio(Interval(4, 2, 8), Interval(2, 2, 2))(Fixed) == pytest.approx((2, 1, 4))
+    assert largest([lambda _: Interval(1, 0, 9), lambda _: Interval(3, 2, 4)])(None) == (3, 2, 9)
+
+
+def test_the_single_antenna_study_meets_the_closed_form():
+    found = siso_error(Lab(Plan(blocks=1000)), Probe("sfbc_relay", "td_mmse", "nmse_db", 6))
+    # One antenna has every pilot, as each of two has at half the spacing.
+    assert found.value == pytest.approx(
+        10 * np.log10(td_mmse_error(make_link("sfbc_relay", pilot_spacing=2), 6)), abs=0.3
+    )
+
+
+def test_reproduce_writes_figures_claims_and_a_report(cli, tmp_path, monkeypatch):
+    monkeypatch.setitem(PAPERS, "lalos2010", replace(PAPERS["lalos2010"], quick_blocks=8))
+    cli("reproduce", "paper=lalos2010", "out=run", NO_WANDB)
+    names = {path.name for path in (tmp_path / "run/lalos2010").iterdir()}
+    assert names == {f"figure0{n}.{suffix}" for n in (1, 2) for suffix in ("png", "pdf", "csv")}
+    header, *rows = csv.reader((tmp_path / "run/claims.csv").read_text("utf-8").splitlines())
+    assert header == ["paper", "claim", "expected", "measured", "verdict"]
+    assert "undecided" in {row[4] for row in rows}
+    report = (tmp_path / "run/report.html").read_text("utf-8")
+    assert report.count("data:image/png") == 2 and "text but not their plots" in report
+
+
+def test_text_stays_text_in_the_report(tmp_path):
+    finding = Finding("p", "<script>alert(1)</script>", "a", "b", "fails", "<b>")
+    section = Section(replace(PAPERS["he2012"], figures=[]), 1, [], [finding])
+    write_report(tmp_path / "report.html", [section], "<script>")
+    assert "<script>" not in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_study_shows_every_contender(cli, tmp_path, monkeypatch):
+    monkeypatch.setitem(
+        STUDIES, "single_carrier_relay", replace(STUDIES["single_carrier_relay"], full_blocks=80)
+    )
+    cli("study", "links=single_carrier_relay", "out=run", NO_WANDB)
+    tables = (tmp_path / "run/tables.md").read_text("utf-8")
+    for row in ("hybrid_refined, trained", "untrained", "perfect_csi", "genie", "3 dB too low"):
+        assert row in tables
+    assert (tmp_path / "run/single_carrier_relay-depth.png").exists()

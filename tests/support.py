@@ -1,0 +1,121 @@
+"""Small links, and helpers that several test files share."""
+
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from unfolded import SettingsWarning, make_link
+from unfolded.receivers import RECEIVERS
+from unfolded.receivers.base import Oracle
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+NO_WANDB = "wandb.mode=disabled"
+
+SMALL = {
+    "multi_relay": {"subcarriers": 32, "pilots": 8},
+    "mobile_relay": {
+        "subcarriers": 64,
+        "cyclic_prefix": 8,
+        "taps_sr": 2,
+        "taps_rd": 3,
+        "sample_rate_hz": 1e6,
+    },
+    "sfbc_relay": {"subcarriers": 64},
+    "ofdma_uplink": {
+        "subcarriers": 64,
+        "users": 2,
+        "taps": 3,
+        "symbols": 16,
+        "overlap": 2,
+        "doppler_hz": 5e3,
+        "pilot_power": 0.2,
+    },
+    "single_carrier_relay": {"block_length": 16, "pilots": 4, "taps": 2, "data_blocks": 10},
+}
+
+PAIRS = [
+    (link, name)
+    for link in SMALL
+    for name, kind in RECEIVERS.items()
+    if isinstance(make_link(link), kind.links)
+]
+
+
+def small_link(name, receiver=None, **changes):
+    if receiver == "fdm_pilots":
+        changes = {"training": "multiplexed", "multiplexed_pilots": 4} | changes
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SettingsWarning)
+        return make_link(name, **SMALL[name] | changes)
+
+
+def run(receiver, observation, truth):
+    return receiver(observation, truth) if isinstance(receiver, Oracle) else receiver(observation)
+
+
+def normal(*shape, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(*shape, dtype=torch.complex128, generator=generator)
+
+
+def close(found, wanted, tolerance=1e-6):
+    """Equal to within `tolerance` of the wanted values' root mean square."""
+    found, wanted = (
+        part.detach().resolve_conj().numpy() if torch.is_tensor(part) else np.asarray(part)
+        for part in (found, wanted)
+    )
+    assert found.shape == wanted.shape
+    scale = np.sqrt(np.mean(np.abs(wanted) ** 2))
+    assert np.abs(found - wanted).max() <= tolerance * scale + 1e-14
+
+
+def nearest(link, symbols):
+    points = link.constellation.points
+    return points[np.argmin(np.abs(symbols[..., None] - points), -1)]
+
+
+def dft(size):
+    return np.fft.fft(np.eye(size), norm="ortho")
+
+
+def start_command(*arguments, cwd, **options):
+    command = [sys.executable, "-m", "unfolded", *map(str, arguments)]
+    return subprocess.Popen(
+        command, cwd=cwd, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+    )
+
+
+def run_command(*arguments, cwd, status=0, **options):
+    process = start_command(*arguments, cwd=cwd, **options)
+    printed = process.communicate(timeout=300)[0]
+    assert process.returncode == status, printed
+    return printed
+
+
+def wandb_records(folder):
+    """The records of each offline W&B run under `folder`, read from its LevelDB-style log."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    runs = []
+    for path in sorted(Path(folder).glob("wandb/offline-run-*/*.wandb")):
+        raw, position, pending, records = path.read_bytes(), 7, b"", []
+        while position + 7 <= len(raw):
+            if (left := -position % 32768) < 7 and left:
+                position += left
+                continue
+            length, kind = (
+                int.from_bytes(raw[position + 4 : position + 6], "little"),
+                raw[position + 6],
+            )
+            pending += raw[position + 7 : position + 7 + length]
+            position += 7 + length
+            if kind in (1, 4) and position <= len(raw):  # a whole record, or its last piece
+                records.append(Record.FromString(pending))
+                pending = b""
+        runs.append(records)
+    return runs

@@ -1,0 +1,61 @@
+"""The shipped weights. These are short runs; `unfolded study` gives the figures."""
+
+import pytest
+import torch
+
+from tests.support import ROOT
+from unfolded.cli import configs
+from unfolded.evaluation.monte_carlo import Plan
+from unfolded.papers.lab import Lab
+from unfolded.papers.study import STUDIES
+from unfolded.training.settings import TrainerSettings
+from unfolded.training.weights import PRETRAINED
+
+SHIPPED = [
+    (link, name) for link, study in STUDIES.items() for name in (study.probe.receiver, "soft")
+]
+
+
+def test_each_file_has_an_experiment_and_no_other_exists():
+    assert {path.stem for path in PRETRAINED.iterdir()} == {
+        f"{link}-{name}" for link, name in SHIPPED
+    }
+    assert {path.stem for path in (ROOT / "conf/experiment").iterdir()} == {
+        f"{link}_{name}" for link, name in SHIPPED
+    }
+
+
+@pytest.mark.parametrize(("link", "name"), SHIPPED)
+def test_the_file_is_small_and_was_made_by_its_experiment(link, name):
+    path = PRETRAINED / f"{link}-{name}.pt"
+    saved = torch.load(path, weights_only=True)
+    configs.register_groups([])
+    config = configs.resolve("train", [f"experiment={link}_{name}"])
+    assert path.stat().st_size < 200_000
+    assert TrainerSettings(**saved["training"]["trainer"]) == TrainerSettings(**config["trainer"])
+    assert (saved["depth"], saved["training"]["seed"]) == (
+        config["receiver"]["iterations"],
+        config["seed"],
+    )
+    assert saved["training"]["fine_tuned_from"] is None
+
+
+@pytest.mark.parametrize(
+    ("link", "blocks", "snr_db", "paper_gain", "soft_gain"),
+    [
+        ("multi_relay", 2048, 10, 0.92, 0.88),
+        ("multi_relay", 2048, 20, 0.92, 0.82),
+        ("multi_relay", 2048, 30, 1.0, 0.55),
+        ("mobile_relay", 219, 30, 0.7, 0.2),
+        ("sfbc_relay", 224, 6, -0.4, -0.5),
+        ("ofdma_uplink", 3, 24, 0.5, 0.12),
+        ("single_carrier_relay", 40, 20, -0.5, -10),
+    ],
+)
+def test_trained_receivers_beat_the_paper(link, blocks, snr_db, paper_gain, soft_gain):
+    """A gain is a ratio of error rates, or a difference of NMSE in dB."""
+    lab, probe = Lab(Plan(blocks=blocks)), STUDIES[link].probe.but(snr_db=snr_db)
+    classical = lab.read(probe).value
+    for name, gain in ((probe.receiver, paper_gain), ("soft", soft_gain)):
+        found = lab.read(probe.but(receiver=name, weights="pretrained")).value
+        assert found <= (classical + gain if probe.metric == "nmse_db" else classical * gain), name

@@ -1,0 +1,1 @@
+"""Speed, measured beside the printed equations and Sionna."""

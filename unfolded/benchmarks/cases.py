@@ -1,0 +1,121 @@
+"""What the benchmark measures, and how it checks that both sides did the same work."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from unfolded.benchmarks import ours, sionna_peer
+from unfolded.benchmarks.timing import Work
+from unfolded.evaluation.intervals import decibels
+from unfolded.papers.study import STUDIES
+
+Agreement = tuple[bool, str]
+
+
+@dataclass(frozen=True)
+class Case:
+    """`check` takes our output, and the other side's if there is one. `target` is a speed-up."""
+
+    work: Callable[[], Work]
+    against: str = ""
+    other: Callable[[], Work] | None = None
+    target: float | None = None
+    check: Callable[[Any, Any], Agreement] = lambda *_: (True, "")
+
+    @property
+    def needs_sionna(self) -> bool:
+        return self.against.startswith("Sionna")
+
+
+def same_bits(first: np.ndarray, second: np.ndarray) -> Agreement:
+    differing = int(np.sum(first[: len(second)] != second))
+    return differing <= 2e-3 * second.size, f"{differing} of {second.size} bits differ"
+
+
+def same_fading(first: np.ndarray, second: np.ndarray) -> Agreement:
+    """The two generators differ, so their power and their correlation are compared."""
+    powers = [float(np.mean(np.abs(y[:, 32]) ** 2)) for y in (first, second)]
+    changes = [float(np.mean(np.abs(y[:, 532] - y[:, 32]) ** 2)) for y in (first, second)]
+    agree = all(abs(a - b) < 0.25 * max(a, b) for a, b in (powers, changes))
+    text = "power {:.2f} and {:.2f}; mean square change over 500 samples {:.2f} and {:.2f}"
+    return agree, text.format(*powers, *changes)
+
+
+def same_nmse(first: np.ndarray, second: np.ndarray) -> Agreement:
+    true = ours.sfbc_batch()[1].channels["sd"][: len(second), 0].numpy()
+    levels = [
+        decibels(np.sum(np.abs(found[: len(second)] - true) ** 2) / np.sum(np.abs(true) ** 2))
+        for found in (first, second)
+    ]
+    return abs(levels[0] - levels[1]) <= 0.01, "NMSE {:.3f} and {:.3f} dB".format(*levels)
+
+
+def lower_ber(first: float, second: float) -> Agreement:
+    return first < second, f"BER {first:.4f} against {second:.4f}"
+
+
+def data_share(speed: tuple[float, float], _: None) -> Agreement:
+    return True, "within the loop: {:.1f} steps a second, {:.0%} of a step makes data".format(
+        *speed
+    )
+
+
+CASES = {
+    "vi": Case(
+        partial(ours.vi, "double"), "the printed equations", ours.printed_vi, 200, same_bits
+    ),
+    "vi_single": Case(
+        partial(ours.vi, "single"),
+        "the printed equations, in double",
+        ours.printed_vi,
+        None,
+        same_bits,
+    ),
+    **{
+        f"lmmse_{size}": Case(
+            partial(ours.lmmse, size),
+            "Sionna lmmse_equalizer",
+            partial(sionna_peer.lmmse, size),
+            target,
+            same_bits,
+        )
+        for size, target in ((128, 10), (512, 100))
+    },
+    "time_channel": Case(
+        ours.time_channel, "Sionna TimeChannel", sionna_peer.time_channel, 50, same_fading
+    ),
+    "pilot_mmse": Case(
+        ours.pilot_mmse, "Sionna LMMSEChannelEstimator", sionna_peer.pilot_mmse, 1000, same_nmse
+    ),
+    **{
+        f"soft_{snr_db}_db": Case(
+            partial(ours.receiver_ber, "soft", "pretrained", snr_db),
+            "classical vi",
+            partial(ours.receiver_ber, "vi", None, snr_db),
+            1,
+            lower_ber,
+        )
+        for snr_db in (10, 20, 30)
+    },
+    **{
+        f"{name}_2048": Case(
+            partial(ours.from_cold, name, 2048),
+            "128 subcarriers",
+            partial(ours.from_cold, name, 128),
+            1 / 25,
+        )
+        for name in ("vi", "soft")
+    },
+    **{
+        f"{link}_{name}": Case(partial(ours.monte_carlo, link, name, weights))
+        for link, study in STUDIES.items()
+        for name, weights in ((study.probe.receiver, None), ("soft", "pretrained"))
+    },
+    **{
+        f"train_{name}": Case(partial(ours.training, name), check=data_share)
+        for name in ("vi", "soft")
+    },
+}
