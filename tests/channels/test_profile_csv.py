@@ -37,6 +37,7 @@ def test_every_form_gives_the_same_profile(tmp_path, form):
         ('delay_ns,power_db\n0,0\n"1,200",-3\n', "line 3: '1,200' is ambiguous"),
         ("delay_ns,power_db\n0,0\n110,-9,7\n", "line 3: 3 values under 2"),
         ("delay_ns,power_db\n0,0\n110\n", "line 3: a value is missing"),
+        ("delay_ns,power_db\n0,0\n#DIV/0!,-3\n", "line 3: '#DIV/0!' is not"),
         ("delay_ns,power_db\n0,nan\n", "line 2: 'nan' is not"),
         ("delay_ns,power_db\n-5,0\n", "line 2: the delay -5 is negative"),
         ("delay_ns,power_db,power_db\n0,0,0\n", "line 1: a column name appears twice"),

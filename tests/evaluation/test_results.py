@@ -34,7 +34,7 @@ def test_reads_what_a_spreadsheet_saved_and_refuses_damage(tmp_path):
     assert read_results(path) == [ROW]
     for text, message in [
         (clean[:-9], "line 2: .* values under 14"),
-        (clean.replace("0.09", "nan"), "line 2: a value is NaN"),
+        (clean.replace("0.09", "nan"), "line 2: ci_low is 'nan', not a number"),
         (clean.rstrip()[:-1] + "7", "format version 7 is newer"),
         ("a,b\n1,2\n", "no column 'link'"),
     ]:

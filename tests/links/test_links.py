@@ -152,3 +152,13 @@ def test_settings_that_cannot_work_are_refused_by_name(name, settings, message):
 def test_settings_that_work_badly_get_a_warning(name, settings, message):
     with pytest.warns(SettingsWarning, match=message):
         make_link(name, **settings)
+
+
+def test_an_edited_profile_file_is_never_served_from_a_cache(tmp_path):
+    def llr(name, level):
+        (tmp_path / name).write_text(f"delay_ns,power_db\n0,0\n2000,{level}\n")
+        observation, _ = small_link("multi_relay", profile=tmp_path / name).draw(2, 10.0)
+        return make_receiver("vi")(observation)[-1].llr
+
+    llr("edited.csv", -30)
+    assert torch.equal(llr("edited.csv", 0), llr("fresh.csv", 0))

@@ -40,12 +40,13 @@ def test_every_step_and_lane_has_fresh_blocks_over_the_snr_range_and_validation_
 
 @pytest.mark.parametrize("kind", ["bits", "channel", "both"])
 def test_the_loss_weighs_every_layer(kind):
-    observation, truth = LINK.draw(4, 10.0, precision="double")
+    observation, truth = LINK.draw(4, 0.0, precision="double")
     estimates, wanted = make_receiver("soft", iterations=2)(observation), 0
     for weight, estimate in zip((1 / 7, 2 / 7, 4 / 7), estimates, strict=True):
         entropy = torch.nn.functional.binary_cross_entropy_with_logits(
             estimate.llr, truth.bits.double()
         )
+        assert (estimate.llr * (1 - 2 * truth.bits.double())).max() < 8
         true = truth.channels["end_to_end"]
         nmse = (estimate.channels["end_to_end"] - true).norm() ** 2 / true.norm() ** 2
         bits, channel = math.log(entropy + 1e-3), math.log(nmse)

@@ -6,11 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-# Eigenvalues below this share of the total are beneath double-precision Monte Carlo.
-EXACT = 1e-13
+from unfolded.errors import InputError
+
+_MAX_VALUES = 2**26
 
 
-def principal(factor: np.ndarray, tolerance: float = EXACT) -> np.ndarray:
+def principal(factor: np.ndarray, tolerance: float = 1e-13) -> np.ndarray:
     """The same covariance in orthogonal columns, strongest first (the Karhunen-Loève basis).
 
     Drops the columns that together hold less than `tolerance` of the energy.
@@ -25,6 +26,7 @@ def principal(factor: np.ndarray, tolerance: float = EXACT) -> np.ndarray:
 
 def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The factor of the product of two independent processes. One row stands for a constant."""
+    _check_size(max(len(first), len(second)), first.shape[1] * second.shape[1])
     columns = first[:, :, None] * second[:, None, :]
     return principal(columns.reshape(len(columns), -1))
 
@@ -38,9 +40,18 @@ def jakes(doppler: float, steps: int) -> np.ndarray:
     """
     phase = 2 * np.pi * doppler * steps
     count = math.ceil(phase / 4 + 2 * phase ** (1 / 3)) + 3
+    _check_size(steps, 2 * count)
     shifts = doppler * np.cos(np.pi / 2 * (np.arange(count) + 0.5) / count)
     angles = 2 * np.pi * np.outer(np.arange(steps), shifts)
     return principal(np.hstack([np.cos(angles), np.sin(angles)]) / math.sqrt(count))
+
+
+def _check_size(steps: int, columns: int) -> None:
+    if steps * columns > _MAX_VALUES:
+        raise InputError(
+            f"the link.doppler settings need {columns} functions over a block of {steps} steps; "
+            f"the limit is {_MAX_VALUES:,} values"
+        )
 
 
 def exponentials(cycles: np.ndarray, steps: int) -> np.ndarray:

@@ -31,7 +31,8 @@ def read_profile(path: Path) -> tuple[np.ndarray, np.ndarray]:
     columns: list[list[Cell]] = [[], []]
     for number, line in enumerate(lines[header_line:], header_line + 1):
         cells = _split(line, delimiter)
-        if not any(cells) or line.lstrip().startswith("#"):
+        # A comment needs its space: a spreadsheet's #N/A is a missing value.
+        if not any(cells) or line.lstrip().startswith("# "):
             continue
         if any(cells[len(names) :]):
             raise InputError(

@@ -62,7 +62,7 @@ def register_folder(folder: Path) -> None:
             continue
         try:
             node = OmegaConf.create(read_text(path, 2**20))
-            if not isinstance(node, DictConfig):
+            if not isinstance(node, DictConfig) or not node:
                 raise InputError(f"{path}: expected keys with values")
             if group != "experiment":
                 if "name" not in node:

@@ -18,6 +18,7 @@ from unittest.mock import patch
 import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from unfolded.cli import configs, listing
@@ -117,7 +118,10 @@ def _sweep(verb: str, overrides: list[str]) -> None:
     folder = str(Path(str(files(configs.CONFIG_MODULE) / "run.yaml")).parent)
     # Hydra reads its arguments from sys.argv, and hides a job's exception unless told not to.
     with patch.object(sys, "argv", command), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-        hydra.main(folder, verb, "1.3")(_task_function(verb))()
+        try:
+            hydra.main(folder, verb, "1.3")(_task_function(verb))()
+        except HydraException as error:
+            raise InputError(" ".join(str(error).split())[:300]) from None
     print(f"The sweep is in {root}")
 
 

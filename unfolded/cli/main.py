@@ -1,5 +1,6 @@
 """The `unfolded` command. It imports little, so that help and mistakes are answered at once."""
 
+import io
 import signal
 import sys
 import warnings
@@ -45,6 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if verb == "--version":
         print(f"unfolded {__version__}")
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a log file may not be able to hold "±"
+        sys.stdout.reconfigure(errors="replace")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if verb not in VERBS:

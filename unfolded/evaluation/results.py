@@ -1,8 +1,10 @@
 """Result rows, and the CSV files that hold them."""
 
+import contextlib
 import csv
 import io
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
@@ -102,8 +104,8 @@ def read_results(path: str | Path) -> list[Result]:
                 if len(cells) != len(header):
                     raise ValueError(f"{len(cells)} values under {len(header)} column names")
                 row = dict(zip(header, cells, strict=True))
-                check_version(path, int(row["format_version"]), _VERSION)
-                results.append(Result(*(_parse(row[f.name], f.type) for f in fields(Result))))
+                check_version(path, _parse(row, "format_version", int), _VERSION)
+                results.append(Result(*(_parse(row, f.name, f.type) for f in fields(Result))))
     except InputError:
         raise
     except (ValueError, csv.Error) as error:
@@ -113,10 +115,13 @@ def read_results(path: str | Path) -> list[Result]:
     return results
 
 
-def _parse(cell: str, kind: Any) -> Any:
+def _parse(row: dict[str, str], column: str, kind: Any) -> Any:
+    cell = row[column].strip()
+    if column == "metric" and not re.fullmatch(r"ber|ser|nmse_\w*db", cell):
+        raise ValueError(f"unknown metric {cell!r}")
     if kind is str:
-        return cell.strip().removeprefix("'")
-    value = kind(cell.replace(",", ".").replace("\u2212", "-"))
-    if math.isnan(value):
-        raise ValueError("a value is NaN")
-    return value
+        return cell.removeprefix("'")
+    with contextlib.suppress(ValueError):
+        if not math.isnan(value := kind(cell.replace(",", ".").replace("\u2212", "-"))):
+            return value
+    raise ValueError(f"{column} is {cell!r}, not a{' whole' * (kind is int)} number")

@@ -2,9 +2,10 @@
 
 import math
 from abc import abstractmethod
-from functools import cached_property
+from collections.abc import Callable, Hashable
+from functools import cached_property, wraps
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -28,6 +29,7 @@ Taps = Annotated[int, Field(ge=1, le=MAX_TAPS)]
 Prefix = Annotated[int, Field(ge=0, le=16384)]
 Hertz = Annotated[float, Field(ge=0)]
 SampleRate = Annotated[float, Field(ge=1, le=1e12)]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 SNR_LIMITS_DB = (-60.0, 120.0)
 _MAX_CYCLES_A_BLOCK = 64
@@ -36,6 +38,25 @@ _MAX_VALUES_A_DRAW = 2**30
 # A batch this size stays in the processor's cache, yet hides the cost of each call into torch.
 _BATCH_SAMPLES = 2**16
 _BATCH_VALUES = 2**21
+
+
+def per_link(function: Function) -> Function:
+    """Compute function(link, *arguments) once, and keep it as long as that link.
+
+    Equal settings would not do as a key: a file that they name may have changed.
+    """
+
+    @wraps(function)
+    def cached(link: "Link", *arguments: Hashable) -> Any:
+        tables, key = (
+            vars(link).setdefault("_tables_by_use", {}),
+            (function.__qualname__, arguments),
+        )
+        if key not in tables:
+            tables[key] = function(link, *arguments)
+        return tables[key]
+
+    return cast(Function, cached)
 
 
 class Link(Settings):
@@ -114,14 +135,11 @@ class Link(Settings):
     def snr_db(self, noise_variance: Tensor) -> Tensor:
         return -10 * torch.log10(noise_variance / self.noise_at_0_db)
 
+    @per_link
     def prior(self, tolerance: float) -> ChannelPrior:
-        if tolerance not in self._priors:
-            paths, within_symbol = self.paths()
-            powers, times = [path.powers for path in paths], [path.time for path in paths]
-            self._priors[tolerance] = ChannelPrior(
-                powers, times, self.grid[1], within_symbol, tolerance
-            )
-        return self._priors[tolerance]
+        paths, within_symbol = self.paths()
+        powers, times = [path.powers for path in paths], [path.time for path in paths]
+        return ChannelPrior(powers, times, self.grid[1], within_symbol, tolerance)
 
     def draw(
         self,
@@ -206,10 +224,6 @@ class Link(Settings):
             raise InputError(
                 f"{keys} make a block of {values:,} values; the limit is {_MAX_VALUES_A_BLOCK:,}"
             )
-
-    @cached_property
-    def _priors(self) -> dict[float, ChannelPrior]:
-        return {}
 
 
 def every_block(pilots: Tensor, blocks: int) -> Tensor:

@@ -10,6 +10,7 @@ from pydantic import Field
 from torch import Tensor
 
 from unfolded.channels.fading import Hop
+from unfolded.channels.prior import MAX_COEFFICIENTS
 from unfolded.dsp.ofdm import add_prefix, cascade, convolve, to_samples
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant, scatter
@@ -108,7 +109,14 @@ class MultiRelay(Link):
             raise InputError(f"link.pilots={self.pilots} is too few for {self.taps} taps")
         if self.symbol_count == 0:
             raise InputError("link.xi=1 with link.pilots on every subcarrier leaves no data")
-        self.require_size(self.block_values, "link.subcarriers and the taps")
+        coefficients = len(self.basis_cycles) * self.taps
+        if coefficients > MAX_COEFFICIENTS:
+            raise InputError(
+                f"the taps, link.doppler and link.oversampling settings need {coefficients} "
+                f"channel coefficients a block; the limit is {MAX_COEFFICIENTS}"
+            )
+        values = max(self.block_values, 4 * self.subcarriers * coefficients)
+        self.require_size(values, "link.subcarriers, the taps and the Doppler")
         if self.pilots < 2 * self.taps:
             warn(f"link.pilots={self.pilots} leaves little to average over {self.taps} taps")
 

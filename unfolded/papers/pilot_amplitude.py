@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from unfolded.evaluation.intervals import Interval, Ratio, decibels
 from unfolded.evaluation.metrics import block_errors
 from unfolded.evaluation.monte_carlo import Plan, draw_batches
 from unfolded.evaluation.plots import exact
+from unfolded.links.base import per_link
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.theory import data_aided_error, noise_variance
@@ -39,7 +39,7 @@ def _amplitudes(link: SfbcRelay, snr_db: float, random: Random, blocks: int) -> 
     return (gamma / (gamma + noise_variance(link, snr_db))).sqrt()
 
 
-@lru_cache(maxsize=32)
+@per_link
 def _statistics(link: SfbcRelay, snr_db: float, plan: Plan) -> tuple[np.ndarray, float, float]:
     """One draw of αΓ; E|1 - αΓ|²; and the largest off-diagonal correlation of the taps of αΓ·h."""
     taps = link.subcarriers // link.pilot_spacing

@@ -45,9 +45,8 @@ class SoftState(State):
     belief: _Belief
     cavity: _Cavity
     echo: Tensor  # the weighted residual from which the symbols were last estimated
-    # The network's verdicts for the next layer: on each tone, and on each symbol.
-    noise_scale: Tensor
-    damping_scale: Tensor
+    noise_scale: Tensor  # the network's verdict on each tone, for the next channel estimate
+    inertia: Tensor | None  # for each symbol, the share of its noise that others leak
 
 
 class Soft(Receiver):
@@ -69,7 +68,7 @@ class Soft(Receiver):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.softness = Value(1.0, layers="steps")
-        self.damping = Value(0.25, layers="steps")  # the weight of the last decision; the new has 1
+        self.damping = Value(1.0, layers="steps")
         self.estimator_noise = Value(1.0)
         self.symbol_uncertainty = Value(1.0, layers="steps")
         self.regularisation = Value(1.0)
@@ -92,8 +91,10 @@ class Soft(Receiver):
         mean, doubt = operator.link.constellation.posterior(
             state.symbols, state.variance * self.softness(layer)
         )
-        if layer.index > 1:  # before that, there is no earlier decision to keep
-            odds = self.damping(layer) * state.damping_scale
+        # Symbols that leak onto each other oscillate if all move at once. Where noise is the
+        # limit, damping would only set the symbols against the channel that they came from.
+        if state.inertia is not None and layer.index > 1:
+            odds = self.damping(layer) * state.inertia
             damping = odds / (1 + odds)
             mean = mix(mean, state.belief.mean, damping)
             doubt = mix(doubt, state.belief.doubt, damping)
@@ -161,17 +162,12 @@ class Soft(Receiver):
             elsewhere = residual + echo * (ambiguity * from_own)
 
         crowded = noise + ambiguity
-        noise_scale, damping_scale = (
-            torch.ones_like(operator.noise_variance),
-            layer.snr.new_ones(1, 1),
-        )
+        noise_scale, leak_share = torch.ones_like(operator.noise_variance), leaked / noise
         if self.network.is_unfolded:
             features = _features(operator, belief, cavity, noise, crowded, unsure, leaked, layer)
             scales = self.network(features, layer).clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE).exp()
-            here, there, noise_scale, by_tone = scales.unflatten(2, residual.shape[1:]).unbind(1)
-            noise, crowded = noise * here, crowded * there
-            if prior.leaks:
-                damping_scale = _by_symbol(operator, by_tone, belief)
+            here, there, noise_scale, calm = scales.unflatten(2, residual.shape[1:]).unbind(1)
+            noise, crowded, leak_share = noise * here, crowded * there, leak_share * calm
 
         detected = operator.equalise(
             cavity.response,
@@ -183,7 +179,8 @@ class Soft(Receiver):
             (elsewhere, crowded),
         )
         echo = elsewhere * crowded.reciprocal()
-        return SoftState(channels, *detected, belief, cavity, echo, noise_scale, damping_scale)
+        inertia = _by_symbol(operator, leak_share, belief) if prior.leaks else None
+        return SoftState(channels, *detected, belief, cavity, echo, noise_scale, inertia)
 
 
 def _features(

@@ -1,7 +1,6 @@
 """zhang2012's estimators: subblock least squares, decision feedback, and a BEM baseline."""
 
 import math
-from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -14,7 +13,7 @@ from unfolded.dsp.ofdm import convolve_cyclic, delayed, to_samples
 from unfolded.dsp.solvers import cholesky, solve_ridge
 from unfolded.dsp.tensors import TINY, constant, pad_to
 from unfolded.errors import InputError
-from unfolded.links.base import Link
+from unfolded.links.base import Link, per_link
 from unfolded.links.blocks import Channels
 from unfolded.links.mobile_relay import MobileRelay, MobileRelayOperator
 from unfolded.receivers.base import Receiver, State
@@ -50,7 +49,7 @@ def deconvolve(cascade: Tensor, second: Tensor) -> Tensor:
     return solve_ridge(columns.conj() @ columns.mT, matched, TINY)
 
 
-@lru_cache(maxsize=16)
+@per_link
 def _smoother(link: MobileRelay, order: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Maps from window estimates to components, and from components to every sample.
 
@@ -98,6 +97,7 @@ class SubblockLeastSquares(_MobileReceiver):
     """Least squares in subblocks (11), (21), polynomial smoothing, and subblock detection."""
 
     name = "subblock_ls"
+    trainable = False
     Options = SubblockOptions
     options: SubblockOptions
 
@@ -144,6 +144,7 @@ class DecisionFeedback(SubblockLeastSquares):
     """`subblock_ls`, repeated after the detected data are cancelled (35)."""
 
     name = "decision_feedback"
+    trainable = True
     default_iterations = 3
 
     def __init__(self, **options: Any) -> None:
@@ -196,7 +197,7 @@ class BemLeastSquares(_MobileReceiver):
         return State(channels, *detect(operator, channels, self.options, regularisation, error))
 
 
-@lru_cache(maxsize=8)
+@per_link
 def _exponential_basis(link: MobileRelay, oversampling: int) -> np.ndarray:
     """An orthonormal basis of the exponentials that cover the cascade's Doppler spread."""
     reach = math.ceil(round(oversampling * link.cascade_cycles, 9))

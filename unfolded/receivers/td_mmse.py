@@ -1,6 +1,5 @@
 """neves2012: time-domain MMSE estimation from pilots, and its data-aided iteration."""
 
-from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from unfolded.dsp import alamouti
 from unfolded.dsp.tensors import TINY, constant, power
+from unfolded.links.base import per_link
 from unfolded.links.blocks import Channels
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
@@ -32,7 +32,7 @@ def combine_phases(operator: SfbcRelayOperator, channels: Channels) -> tuple[Ten
     return matched * variance, variance
 
 
-@lru_cache(maxsize=8)
+@per_link
 def _amplitude_expansion(link: SfbcRelay) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Quadrature nodes for Γ, projections on Laguerre polynomials, and each term's profile.
 
@@ -65,6 +65,7 @@ class TdMmse(Receiver):
     """Least squares on the pilots (7), the MMSE filter (9) or (14), and joint combining."""
 
     name = "td_mmse"
+    trainable = False
     links = (SfbcRelay,)
     Options = TdMmseOptions
     options: TdMmseOptions
@@ -122,6 +123,7 @@ class PilotData(TdMmse):
     """`td_mmse`, then the relay's channel again with the decisions as pilots (17), (20), (21)."""
 
     name = "pilot_data"
+    trainable = True
     default_iterations = 1
     default_layers = 3
 

@@ -14,7 +14,7 @@ from unfolded.dsp.ofdm import correlate_cyclic, delayed, to_samples, to_tones
 from unfolded.dsp.tensors import TINY, constant
 from unfolded.dsp.tikhonov import Penalty, decompose
 from unfolded.errors import InputError
-from unfolded.links.base import Link
+from unfolded.links.base import Link, per_link
 from unfolded.links.multi_relay import MultiRelay, MultiRelayOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
 from unfolded.receivers.values import Layer, Value
@@ -54,7 +54,7 @@ def detect_lmmse(
     return link.off_tones(solution * amplitudes.reciprocal()) * (1 + variance), variance, solution
 
 
-@lru_cache(maxsize=8)
+@per_link
 def _basis(link: MultiRelay) -> tuple[np.ndarray, np.ndarray]:
     """W^T of (61), and the same summed over the periods of the pilots' time signal."""
     basis = exponentials(link.basis_cycles, link.subcarriers).T
@@ -113,6 +113,7 @@ class Tikhonov(Receiver):
     """Tikhonov-regularised least squares (25)-(26), then the LMMSE detector (28)."""
 
     name = "tikhonov"
+    trainable = False
     links = (MultiRelay,)
     Options = TikhonovOptions
     options: TikhonovOptions

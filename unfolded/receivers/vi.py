@@ -1,7 +1,6 @@
 """he2012, Section V: variational inference, alternating (41), (42) and (46)."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from unfolded.channels.bases import principal, symmetric_span
 from unfolded.dsp.ofdm import delayed, to_samples
 from unfolded.dsp.solvers import cholesky, gaussian_posterior
 from unfolded.dsp.tensors import constant, power
+from unfolded.links.base import per_link
 from unfolded.links.multi_relay import MultiRelay, MultiRelayOperator
 from unfolded.receivers.base import State, mix
 from unfolded.receivers.tikhonov import Tikhonov, TikhonovOptions, detect_lmmse
@@ -68,7 +68,7 @@ class WhitenedBasis:
         return sums.unflatten(1, (self._shape[0], -1)) @ constant(self._pairs, sums)
 
 
-@lru_cache(maxsize=8)
+@per_link
 def _whitened(link: MultiRelay, dtype: torch.dtype) -> WhitenedBasis:
     return WhitenedBasis(link, 1e-8 if dtype == torch.complex64 else 1e-11)
 
@@ -95,6 +95,7 @@ class VariationalInference(Tikhonov):
     """Variational inference (41), (42) and (46), started from `tikhonov`."""
 
     name = "vi"
+    trainable = True
     Options = VIOptions
     options: VIOptions
     default_iterations = 11

@@ -14,7 +14,7 @@ from unfolded.dsp.ofdm import steering, to_samples, to_tones
 from unfolded.dsp.solvers import cholesky
 from unfolded.dsp.tensors import TINY, constant, power
 from unfolded.errors import InputError
-from unfolded.links.base import Link
+from unfolded.links.base import Link, per_link
 from unfolded.links.ofdma_uplink import OfdmaUplink, OfdmaUplinkOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
 from unfolded.receivers.values import Layer, Value
@@ -116,7 +116,7 @@ class MultiplexedPilots(_UplinkReceiver):
         return zero_force(operator, (whitened * amplitudes).to(operator.received.dtype))
 
 
-@lru_cache(maxsize=8)
+@per_link
 def _pilot_rows(link: OfdmaUplink) -> tuple[np.ndarray, np.ndarray]:
     amplitudes = np.sqrt(link.every_hop.powers)[:, None]
     waves = steering(tuple(range(len(amplitudes))), link.subcarriers)
@@ -151,6 +151,7 @@ class WeightedAverage(_UplinkReceiver):
     """(14) fitted to a Fourier basis over the frame (15)-(18), then zero forcing (32)-(34)."""
 
     name = "weighted_average"
+    trainable = False
     Options = BasisOptions
     options: BasisOptions
 
@@ -181,6 +182,7 @@ class StCancellation(WeightedAverage):
     """`weighted_average`, then the samples that pilots disturb rebuilt from decisions (35)-(36)."""
 
     name = "st_cancellation"
+    trainable = True
     default_iterations = 3
 
     def __init__(self, **options: Any) -> None:

@@ -16,6 +16,9 @@ LossKind = Literal["bits", "channel", "both"]
 _CHANNEL_WEIGHT = 0.3
 # Keeps groups without errors from dominating through the logarithm.
 _BIT_FLOOR, _CHANNEL_FLOOR = 1e-3, 1e-9
+# Past this, a bit's loss grows only logarithmically. Else the few blocks that fail with great
+# confidence would decide every gradient.
+_LARGEST_SURPRISE = 8.0
 
 
 def layer_loss(estimate: Estimate, truth: Truth, kind: LossKind, groups: int) -> Tensor:
@@ -32,6 +35,8 @@ def layer_loss(estimate: Estimate, truth: Truth, kind: LossKind, groups: int) ->
     if kind != "channel":
         llr, bits = estimate.llr[:, truth.scored_symbols], truth.bits[:, truth.scored_symbols]
         entropy = torch.nn.functional.softplus(torch.where(bits, -llr, llr))
+        beyond = (entropy / _LARGEST_SURPRISE).clamp_min(1).log()
+        entropy = entropy.clamp_max(_LARGEST_SURPRISE) + _LARGEST_SURPRISE * beyond
         loss = loss + (by_group(entropy) + _BIT_FLOOR).log().mean()
     if kind != "bits":
         errors, energy = map(by_group, channel_errors(estimate, truth, "end_to_end"))

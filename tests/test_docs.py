@@ -1,0 +1,80 @@
+"""The manual's examples run, and what it names exists."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import pytest
+
+from tests.support import NO_WANDB, ROOT
+from unfolded.links import LINKS
+from unfolded.receivers import RECEIVERS
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# Later overrides win, so these shrink an example without changing what it does.
+SMALLER = {
+    "evaluate": ["blocks=8", NO_WANDB],
+    "train": [
+        "blocks=8",
+        "trainer.max_steps=9",
+        "trainer.blocks=4",
+        "trainer.validation_batches=1",
+        "snr_db=10",
+        NO_WANDB,
+    ],
+    "examples/sionna_channels.py": ["--realisations", "100"],
+    "examples/llr_calibration.py": ["--blocks", "16"],
+    "examples/ldpc.py": ["--blocks", "16"],
+}
+
+
+@pytest.mark.parametrize("page", ["getting-started", "unfolding", "your-own-data", "extending"])
+def test_the_examples_on_a_page_run_in_order(cli, tmp_path, monkeypatch, page):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    # The kill tests run `reproduce`; here it only has to be understood.
+    smaller = SMALLER | {"reproduce": ["--help"]}
+    blocks = re.findall(
+        r"```(sh|python)\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S
+    )
+    assert blocks
+    for language, code in blocks:
+        if language == "python":
+            exec(code, {})
+            continue
+        for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
+            words += smaller.get(words[0], [])
+            if program == "unfolded":
+                cli(*words)
+            elif program == "python":
+                monkeypatch.setattr(sys, "argv", words)
+                runpy.run_path(words[0], run_name="__main__")
+            elif program == "cp":
+                shutil.copy(*words)
+            else:
+                assert program == "pip"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("name", LINKS)
+def test_a_systems_page_has_its_settings_and_names_real_functions(name):
+    text = (ROOT / f"docs/systems/{name}.md").read_text("utf-8")
+    shared = {"modulation", "profile", "sample_rate_hz", "delay_spread_ns", "channel_file"}
+    assert all(f"`{key}`" in text for key in set(LINKS[name].model_fields) - shared)
+    source = "".join(path.read_text("utf-8") + path.stem for path in ROOT.glob("unfolded/**/*.py"))
+    table = text.split("| Computed by |")[1].split("\n\n")[0]
+    for function in re.findall(r"(\w+)`", table):
+        assert re.search(rf"def {function}\(|class {function}\b|\.{function} import", source), (
+            function
+        )
+
+
+def test_every_learnable_value_is_in_the_manual():
+    text = (ROOT / "docs/unfolding.md").read_text("utf-8")
+    assert all(f"`{name}`" in text for kind in RECEIVERS.values() for name in kind().learnables)
