@@ -51,8 +51,8 @@ def test_receivers_get_the_same_blocks_and_never_the_truth():
 def test_a_point_stops_on_its_error_target_or_at_the_cap():
     receiver, size = make_receiver("perfect_csi"), LINK.batch_size
     assert ber(evaluate(LINK, receiver, [0])).blocks == size
-    row = ber(evaluate(LINK, receiver, [25], stop={"width": 0.03}))
-    assert row.blocks > size and row.ci_high - row.ci_low <= 0.06 * row.value
+    row = ber(evaluate(LINK, receiver, [25], stop={"width": 0.025}))
+    assert row.blocks > size and row.ci_high - row.ci_low <= 0.05 * row.value
     capped = ber(evaluate(LINK, receiver, [100], stop={"max_blocks": 50}))
     assert (capped.blocks, capped.value) == (50, 0) and capped.ci_high > 0
 

@@ -53,7 +53,8 @@ def test_the_gradient_of_every_value_matches_finite_differences(link, name):
         return deep_loss(receiver(observation), truth, "both", 1)
 
     loss().backward()
-    unused = {"leakage", "echo_removal"} if link not in ("multi_relay", "mobile_relay") else set()
+    leaks = link in ("multi_relay", "mobile_relay")
+    unused = set() if leaks else {"damping", "leakage", "echo_removal"}
     for key, parameter in receiver.named_parameters():
         if key.endswith("slope") or key.partition(".")[0] in unused:
             continue

@@ -59,3 +59,15 @@ def test_trained_receivers_beat_the_paper(link, blocks, snr_db, paper_gain, soft
     for name, gain in ((probe.receiver, paper_gain), ("soft", soft_gain)):
         found = lab.read(probe.but(receiver=name, weights="pretrained")).value
         assert found <= (classical + gain if probe.metric == "nmse_db" else classical * gain), name
+
+
+@pytest.mark.parametrize(("link", "name"), SHIPPED)
+def test_one_file_covers_the_whole_snr_range(link, name):
+    probe = STUDIES[link].probe
+    lab = Lab(Plan(blocks=2 * probe.build_link().batch_size))
+    for snr_db in probe.build_link().snr_range_db:
+        classical = probe.but(snr_db=snr_db)
+        assert (
+            lab.read(classical.but(receiver=name, weights="pretrained")).value
+            < lab.read(classical).value
+        )

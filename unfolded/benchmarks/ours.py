@@ -83,7 +83,7 @@ def pilot_mmse() -> Work:
 def receiver_ber(name: str, weights: str | None, snr_db: float) -> Work:
     link = MultiRelay()
     receiver = make_receiver(name, weights=weights, link=link)
-    batches = [link.draw(link.batch_size, snr_db, step=step) for step in range(4)]
+    batches = [link.draw(link.batch_size, snr_db, step=step) for step in range(2)]
 
     def run() -> float:
         return float(np.mean([score(receiver(seen)[-1], truth)["ber"] for seen, truth in batches]))
@@ -92,7 +92,7 @@ def receiver_ber(name: str, weights: str | None, snr_db: float) -> Work:
 
 
 def from_cold(name: str, subcarriers: int) -> Work:
-    """Set-up, simulation, receiver and metrics, on four batches."""
+    """Set-up, simulation, receiver and metrics, on two batches."""
     runs = iter(range(10**6))
 
     def run() -> None:

@@ -11,13 +11,14 @@ other tones.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.channels.bases import principal
-from unfolded.dsp.ofdm import frequency_response, steering, to_samples, to_tones
+from unfolded.dsp.ofdm import delayed, frequency_response, steering, to_samples, to_tones
 from unfolded.dsp.tensors import constant, scatter
 from unfolded.errors import InputError
 
@@ -165,11 +166,13 @@ class ChannelPrior:
 
     def regressors(self, grid: Tensor) -> Tensor:
         """A (B, C, T·K), such that the received tones are Σ_c coefficient_c·A_c."""
-        delayed = constant(self._steering, grid) * constant(self._amplitudes, grid)
-        fed = grid[:, :, None] * delayed[:, :, None]
-        time = constant(self._time, grid)[:, None]
+        time = constant(self._tap_time, grid)
         if self.within_symbol:
-            return to_tones(to_samples(fed) * time).flatten(1, 3)
+            shifted = delayed(to_samples(grid), self._span).transpose(2, 3)
+            if len(self._delays) < self._span:
+                shifted = shifted.index_select(2, constant(self._delays, grid))
+            return to_tones(shifted * time).flatten(1, 3)
+        fed = grid[:, :, None] * constant(self._steering, grid)[:, None]
         return (fed[:, :, :, None] * time[..., None]).flatten(1, 3).flatten(2)
 
     def gram(self, grid: Tensor, weights: Tensor) -> Tensor:
@@ -178,21 +181,28 @@ class ChannelPrior:
             regressors = self.regressors(grid)
             return (regressors.conj() * weights) @ regressors.mT
         weighted = grid.conj() * weights[:, None]
-        grid = grid.expand_as(weighted)
-        if self._layout[1] == 1:
-            pairs = torch.einsum("bptk,bqtk->bpqk", weighted, grid)[:, :, :, None]
+        if self._layout[1] == 1 and grid.shape[2] > self.shape[0]:
+            pairs = torch.einsum("bptk,bqtk->bpqk", weighted, grid).contiguous()[:, :, :, None]
         else:
             pairs = weighted[:, :, None] * grid[:, None]
         by_lag = pairs @ constant(self._lag_steering, grid).mH
-        mixing = constant(self._mixing, grid)
-        over_time = (mixing[:, None, :, :, None] * mixing[None, :, :, None, :]).flatten(-2)
-        blocks = torch.einsum("bpqtd,pqtj->bpqdj", by_lag, over_time)
+        blocks = torch.einsum("bpqtd,pqtj->bpqdj", by_lag, constant(self._step_pairs, grid))
         paths, delays, rank = self.shape
         blocks = blocks[:, :, :, constant(self._lag_index, grid)]
         blocks = blocks.reshape(-1, paths, paths, delays, delays, rank, rank)
         gram = blocks.permute(0, 1, 3, 5, 2, 4, 6).reshape(-1, self.size, self.size)
         amplitudes = constant(self._amplitudes, grid).expand(self.shape).flatten()
         return gram * (amplitudes[:, None] * amplitudes)
+
+    @cached_property
+    def _tap_time(self) -> np.ndarray:
+        return self._amplitudes[..., None] * self._time[:, None]
+
+    @cached_property
+    def _step_pairs(self) -> np.ndarray:
+        """Products of two paths' basis functions at each step, (P, P, steps, J²)."""
+        pairs = self._mixing[:, None, :, :, None] * self._mixing[None, :, :, None, :]
+        return pairs.reshape(*pairs.shape[:3], -1)
 
     def _scaled(self, coefficients: Tensor) -> Tensor:
         return coefficients.unflatten(1, self.shape) * constant(self._amplitudes, coefficients)

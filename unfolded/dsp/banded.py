@@ -7,8 +7,11 @@ its diagonals: band[L-1+d, n] is the entry at row n, column n + d.
 import torch
 from torch import Tensor
 
-from unfolded.dsp.ofdm import frequency_response, to_samples, to_tones
+from unfolded.dsp.ofdm import frequency_response
 from unfolded.dsp.solvers import conjugate_gradients
+
+# Below this size, calls into torch cost more than passes over memory.
+_FEW_VALUES = 2**15
 
 
 def upper_band(taps: Tensor) -> Tensor:
@@ -28,11 +31,13 @@ def hermitian_band(upper: Tensor) -> Tensor:
 def band_product(band: Tensor, vector: Tensor) -> Tensor:
     reach, size = band.shape[1] // 2, vector.shape[-1]
     wrapped = torch.cat([vector[:, size - reach :], vector, vector[:, :reach]], -1)
-    if torch.is_grad_enabled():
-        return (band * wrapped.unfold(-1, size, 1)).sum(1)
-    total = band[:, 0] * wrapped[:, :size]
-    for index in range(1, band.shape[1]):
-        total.addcmul_(band[:, index], wrapped[:, index : index + size])
+    windows = wrapped.unfold(-1, size, 1)
+    if torch.is_grad_enabled() or band.numel() < _FEW_VALUES:
+        return (band * windows).sum(1)
+    diagonals, shifted = band.unbind(1), windows.unbind(1)
+    total = diagonals[0] * shifted[0]
+    for diagonal, window in zip(diagonals[1:], shifted[1:], strict=True):
+        total.addcmul_(diagonal, window)
     return total
 
 
@@ -44,11 +49,17 @@ def tone_gains(upper: Tensor) -> Tensor:
 
 
 def _tone_product(tones: Tensor, band: Tensor, ridge: Tensor) -> Tensor:
-    return torch.addcmul(to_tones(band_product(band, to_samples(tones))), ridge, tones)
+    return torch.addcmul(torch.fft.fft(band_product(band, torch.fft.ifft(tones))), ridge, tones)
 
 
-def solve_tones(band: Tensor, ridge: Tensor, target: Tensor, guess: Tensor | None = None) -> Tensor:
+def solve_tones(
+    band: Tensor,
+    ridge: Tensor,
+    target: Tensor,
+    guess: Tensor | None = None,
+    noise: Tensor | None = None,
+) -> Tensor:
     """Solve (F·band·F^H + diag(ridge))·x = target, all of shape (blocks, N)."""
     diagonal = tone_gains(band[:, band.shape[1] // 2 :].detach()) + ridge
     operands = (band, ridge.to(target.dtype))
-    return conjugate_gradients(_tone_product, operands, target, diagonal, guess)
+    return conjugate_gradients(_tone_product, operands, target, diagonal, guess, noise)

@@ -13,7 +13,8 @@ Product = Callable[..., Tensor]
 
 _TOLERANCE = {torch.complex64: 1e-4, torch.complex128: 1e-8}
 _MAX_STEPS = {torch.complex64: 120, torch.complex128: 2000}
-_STEPS_BETWEEN_CHECKS = 3
+_SHARE_OF_NOISE = 2e-3
+_STEPS_BETWEEN_CHECKS = 2
 
 
 def conjugate_gradients(
@@ -22,16 +23,19 @@ def conjugate_gradients(
     target: Tensor,
     diagonal: Tensor,
     guess: Tensor | None = None,
+    noise: Tensor | None = None,
 ) -> Tensor:
     """Solve product(x) = target (blocks, N), preconditioned by the matrix's `diagonal`.
 
-    Each block stops at its own convergence. Gradients come from one more solve rather than
-    from the steps, which would divide zero by zero once converged.
+    Each block stops at its own convergence. Given the `noise` (blocks, 1) of an LMMSE problem,
+    single precision works harder at high SNR, so that its error stays below the noise.
+    Gradients come from one more solve rather than from the steps, which would divide zero by
+    zero once converged.
     """
     fixed = [operand.detach() for operand in operands]
-    inverse = diagonal.detach().reciprocal().to(target.dtype)
+    inverse = _as_real(torch.complex(*[diagonal.detach().reciprocal()] * 2))
     with torch.no_grad():
-        solution = _iterate(product, fixed, target, inverse, guess)
+        solution = _iterate(product, fixed, target, inverse, guess, noise)
     if torch.is_grad_enabled() and any(part.requires_grad for part in (target, *operands)):
         residual = target - product(solution, *operands)
         return solution + _ImplicitSolve.apply(residual, product, fixed, inverse)
@@ -52,47 +56,67 @@ class _ImplicitSolve(torch.autograd.Function):
         gradient = gradients[0].resolve_conj()
         # Gradients can be small enough for their squares to underflow.
         scale = gradient.abs().amax(-1, keepdim=True).clamp_min(1e-30)
-        solved = _iterate(product, operands, gradient * scale.reciprocal(), inverse, None)
+        solved = _iterate(product, operands, gradient * scale.reciprocal(), inverse, None, None)
         return solved * scale, None, None, None
 
 
+def _as_real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values).flatten(1)
+
+
 def _dot(first: Tensor, second: Tensor) -> Tensor:
-    """Re(first^H second) for each block, of shape (blocks, 1)."""
-    return (torch.view_as_real(first) * torch.view_as_real(second)).sum((1, 2))[:, None]
+    return (first * second).sum(1, keepdim=True)
 
 
 def _iterate(
-    product: Product, operands: list[Tensor], target: Tensor, inverse: Tensor, guess: Tensor | None
+    product: Product,
+    operands: list[Tensor],
+    target: Tensor,
+    inverse: Tensor,
+    guess: Tensor | None,
+    noise: Tensor | None,
 ) -> Tensor:
-    smallest = torch.finfo(target.dtype).tiny ** 0.5
-    goal = _dot(target, target * inverse) * _TOLERANCE[target.dtype] ** 2 + smallest
-    current = target * inverse if guess is None else guess.clone()
-    residual = target - product(current, *operands)
+    """Works on real views (blocks, 2N), where step lengths and inner products cost least."""
+
+    def apply(vector: Tensor) -> Tensor:
+        return _as_real(product(torch.view_as_complex(vector.view(len(vector), -1, 2)), *operands))
+
+    smallest, dtype = torch.finfo(target.dtype).tiny ** 0.5, target.dtype
+    target = _as_real(target)
+    size = _dot(target, target * inverse)
+    goal = size * _TOLERANCE[dtype] ** 2 + smallest
+    if noise is not None and dtype == torch.complex64:
+        goal = (noise * _SHARE_OF_NOISE).clamp(goal * 1e-3, goal)
+    current = target * inverse if guess is None else _as_real(guess).clone()
+    residual = target - apply(current)
     direction = residual * inverse
     error = _dot(residual, direction)
     solution, rows = current, torch.arange(len(target), device=target.device)
-    for step in range(_MAX_STEPS[target.dtype]):
+    for step in range(_MAX_STEPS[dtype]):
+        active = error > goal
         if step % _STEPS_BETWEEN_CHECKS == 0:
-            busy = rows_where(error[:, 0] > goal[:, 0])
+            busy = rows_where(active[:, 0])
             if len(busy) == 0 or (target.is_meta and step):
                 break
             # Copying costs about one step, so wait until enough blocks have finished.
             if len(busy) < 0.7 * len(rows):
                 if current is not solution:
                     solution.index_copy_(0, rows, current)
-                carried = (rows, current, residual, direction, error, goal, inverse, *operands)
-                rows, current, residual, direction, error, goal, inverse, *operands = (
+                carried = (rows, current, residual, direction, error, goal, active, inverse)
+                rows, current, residual, direction, error, goal, active, inverse = (
                     part.index_select(0, busy) for part in carried
                 )
-        image = product(direction, *operands)
-        length = (error > goal) * error / _dot(direction, image).clamp_min(smallest)
-        current.addcmul_(direction, length.to(target.dtype))
-        residual.addcmul_(image, -length.to(target.dtype))
+                operands = [operand.index_select(0, busy) for operand in operands]
+        image = apply(direction)
+        length = active * error / _dot(direction, image).clamp_min_(smallest)
+        current.addcmul_(direction, length)
+        residual.addcmul_(image, length, value=-1)
         scaled = residual * inverse
         previous, error = error, _dot(residual, scaled)
-        turn = (error > goal) * error / previous.clamp_min(smallest)
-        direction = scaled.addcmul_(direction, turn.to(target.dtype))
-    return solution if current is solution else solution.index_copy_(0, rows, current)
+        direction = scaled.addcmul_(direction, active * error / previous.clamp_min_(smallest))
+    if current is not solution:
+        solution.index_copy_(0, rows, current)
+    return torch.view_as_complex(solution.view(len(solution), -1, 2))
 
 
 def cholesky(gram: Tensor, ridge: Tensor | float) -> Tensor:

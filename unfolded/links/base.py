@@ -36,7 +36,7 @@ _MAX_CYCLES_A_BLOCK = 64
 _MAX_VALUES_A_BLOCK = 2**25
 _MAX_VALUES_A_DRAW = 2**30
 # A batch this size stays in the processor's cache, yet hides the cost of each call into torch.
-_BATCH_SAMPLES = 2**16
+_BATCH_SAMPLES = 2**17
 _BATCH_VALUES = 2**21
 
 

@@ -14,7 +14,7 @@ from unfolded.evaluation.intervals import Interval, Ratio, decibels
 from unfolded.evaluation.metrics import block_errors
 from unfolded.evaluation.monte_carlo import Plan, draw_batches
 from unfolded.evaluation.plots import exact
-from unfolded.links.base import per_link
+from unfolded.links.base import Link, per_link
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.theory import data_aided_error, noise_variance
@@ -40,8 +40,9 @@ def _amplitudes(link: SfbcRelay, snr_db: float, random: Random, blocks: int) -> 
 
 
 @per_link
-def _statistics(link: SfbcRelay, snr_db: float, plan: Plan) -> tuple[np.ndarray, float, float]:
+def _statistics(link: Link, snr_db: float, plan: Plan) -> tuple[np.ndarray, float, float]:
     """One draw of αΓ; E|1 - αΓ|²; and the largest off-diagonal correlation of the taps of αΓ·h."""
+    assert isinstance(link, SfbcRelay)
     taps = link.subcarriers // link.pilot_spacing
     correlation, deviation, count = torch.zeros(taps, taps, dtype=torch.complex128), 0.0, 0
     for random, blocks in _batches(plan):

@@ -48,7 +48,7 @@ def detect_lmmse(
     band = banded.hermitian_band(upper)
     matched = correlate_cyclic(taps, operator.observation.samples[:, 0])
     target = to_tones(matched - banded.band_product(band, to_samples(operator.pilot_tones)))
-    solution = banded.solve_tones(band, ridge, target, guess)
+    solution = banded.solve_tones(band, ridge, target, guess, noise)
     # The bias and the variance take the matrix as diagonal, which spares its inverse.
     variance = link.off_tones(disturbance) / link.off_tones(gains)
     return link.off_tones(solution * amplitudes.reciprocal()) * (1 + variance), variance, solution
