@@ -53,7 +53,7 @@ def test_a_point_stops_on_its_error_target_or_at_the_cap():
     assert ber(evaluate(LINK, receiver, [0])).blocks == size
     row = ber(evaluate(LINK, receiver, [25], stop={"width": 0.025}))
     assert row.blocks > size and row.ci_high - row.ci_low <= 0.05 * row.value
-    capped = ber(evaluate(LINK, receiver, [100], stop={"max_blocks": 50}))
+    capped = ber(evaluate(LINK, receiver, [100], stop={"max_blocks": 50}, precision="double"))
     assert (capped.blocks, capped.value) == (50, 0) and capped.ci_high > 0
 
 

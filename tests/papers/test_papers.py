@@ -49,7 +49,7 @@ def test_every_figure_and_claim_can_be_measured(key):
 def test_the_verdict_follows_from_the_interval(low, high, verdict):
     claim = Claim("text", "x", lambda _: Interval((low + high) / 2, low, high), 1, 2, "why")
     finding = claim.test("paper", None)
-    assert (finding.verdict, finding.note) == (verdict, "" if verdict == "holds" else "why")
+    assert (finding.verdict, finding.note) == (verdict, "why" if verdict == "fails" else "")
 
 
 def test_interval_arithmetic():

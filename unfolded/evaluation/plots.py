@@ -125,6 +125,8 @@ def _draw(axes: "Axes", panel: Panel) -> list[Any]:
     axes.set_yscale("log" if panel.log_y else "linear")
     if panel.log_x:
         axes.set_xscale("log")
+        axes.set_xticks(panel.curves[0].x, [f"{x:g}" for x in panel.curves[0].x])
+        axes.set_xticks([], minor=True)
     elif all(float(x).is_integer() for curve in panel.curves for x in curve.x):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.grid(True, which="both")

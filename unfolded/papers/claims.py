@@ -25,7 +25,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Claim:
-    """`low` and `high` are our reading of the text. `note` explains it if it does not hold."""
+    """`low` and `high` are our reading of the text. `note` explains it if it fails."""
 
     text: str
     what: str
@@ -46,8 +46,10 @@ class Claim:
         else:
             bounds = f"from {self.low:g} to {self.high:g}"
         measured = f"{found.value:.2f} [{found.low:.2f}, {found.high:.2f}]"
+        # A leading hyphen would have to be escaped for spreadsheets.
+        measured = measured.replace("-", "\u2212")
         verdict = self.verdict(found)
-        note = self.note if verdict != "holds" else ""
+        note = self.note if verdict == "fails" else ""
         return Finding(paper, self.text, f"{self.what}: {bounds}", measured, verdict, note)
 
 

@@ -51,7 +51,7 @@ def _scenario(number: int, scenario: int, model: str) -> Figure:
             Series("relay link, pilots and data", _DATA.but(**where)),
         ]
         series += [Series("relay link, perfect data", _PERFECT.but(**where))] * (scenario == 1)
-        return Plot(_SNR, series, f"Pilot spacing {spacing}")
+        return Plot(_SNR, series, f"Pilot spacing {spacing}", "NMSE (dB)")
 
     caption = f"Scenario {scenario}, pedestrian {model}."
     return Figure(number, caption, [plot(spacing) for spacing in (4, 8, 16)])
@@ -130,7 +130,7 @@ def _siso_gap(first: Probe, second: Probe) -> Quantity:
 
 _RELAY_ERROR = (
     "The relay equalises with its own channel estimates. Their error reaches the forwarded data "
-    "and does not average out. With link.relay_csi=perfect the gain is larger than the paper's."
+    "and does not average out. link.relay_csi=perfect removes it."
 )
 _SELECTIVE = _DATA.but(profile="itu_ped_b", snr_db=0)
 _FLOOR = _DATA.but(profile="itu_ped_b", pilot_spacing=16)

@@ -192,7 +192,7 @@ _STUDIES = (
     Study(
         Probe("ofdma_uplink", "st_cancellation", "ser", snr_db=24),
         converged=8,
-        full_blocks=120,
+        full_blocks=80,
         points=_snrs(12, 24),
         away={
             **_dopplers(doppler_hz=300),

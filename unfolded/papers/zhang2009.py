@@ -30,13 +30,14 @@ def _load(taps: int) -> Probe:
 _FIGURES = (
     Figure(
         3,
-        "Channel error for several pilot powers and numbers of unknowns NL.",
+        "Channel error for several pilot powers and numbers of unknowns NL. (31) leaves out what "
+        "the Fourier basis cannot represent, which shows once the error is small.",
         [
             Plot(
                 _SNR,
                 [
                     series
-                    for level, taps in ((0.01, 10), (0.02, 10), (0.01, 5), (0.04, 5))
+                    for level, taps in ((0.01, 10), (0.01, 5), (0.04, 10), (0.04, 5))
                     for series in _with_theory(
                         f"Ep = {level}, NL = {4 * taps}", _AVERAGE.but(pilot_power=level, taps=taps)
                     )

@@ -176,6 +176,15 @@ _CLAIMS = (
         difference(_FEEDBACK.but(iteration=3), _FEEDBACK),
         low=-0.5,
         high=0.5,
+    ),
+    Claim(
+        "The error is steady after three iterations with Remark 1's MMSE detector too",
+        "NMSE after six less NMSE after three, at 10 dB",
+        difference(
+            *(_FEEDBACK.but(detector="mmse", snr_db=10, iterations=6, iteration=i) for i in (6, 3))
+        ),
+        low=-0.5,
+        high=0.5,
         note="Wrong decisions feed back into the estimate, so further iterations lose ground.",
     ),
     Claim(

@@ -201,5 +201,8 @@ class BemLeastSquares(_MobileReceiver):
 def _exponential_basis(link: MobileRelay, oversampling: int) -> np.ndarray:
     """An orthonormal basis of the exponentials that cover the cascade's Doppler spread."""
     reach = math.ceil(round(oversampling * link.cascade_cycles, 9))
+    if link.training == "optimal":
+        # Periodic training shows each tap once a period, so no more functions can be told apart.
+        reach = min(reach, (link.subcarriers // link.window - 1) // 2)
     waves = exponentials(np.arange(-reach, reach + 1) / oversampling, link.subcarriers)
     return np.linalg.qr(waves)[0].T
