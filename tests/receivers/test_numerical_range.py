@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support import PAIRS, run, small_link
 from unfolded import make_link, make_receiver
+from unfolded.links.blocks import take
 from unfolded.receivers import RECEIVERS
 from unfolded.training.losses import deep_loss
 
@@ -120,3 +121,8 @@ def test_memory_grows_in_proportion_to_the_subcarriers(name):
             make_receiver(name, iterations=1)(link.draw(2, 20.0)[0])
         largest.append(watcher.values)
     assert largest[1] <= 17 * largest[0]
+
+
+def test_a_channel_estimate_too_ill_conditioned_for_single_precision_stays_finite():
+    batch = make_link("multi_relay").draw(1024, 30.0, step=6)
+    assert_finite("ls", *(take(part, slice(861, 862)) for part in batch))

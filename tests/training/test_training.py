@@ -113,3 +113,10 @@ def test_a_non_finite_loss_stops_training_and_keeps_the_last_good_weights(tmp_pa
 def test_values_that_cannot_change_the_loss_are_refused(tmp_path):
     with pytest.raises(InputError, match="names nothing that changes"):
         train(tmp_path, learn=["confidence"], loss="channel")
+
+
+@pytest.mark.parametrize("depth", [0, 2])
+def test_fine_tuning_at_a_smaller_depth_saves_weights_that_load(tmp_path, depth):
+    receiver = make_receiver("vi", weights="pretrained", link=LINK, iterations=depth)
+    job, _ = train(tmp_path, receiver, max_steps=1)
+    assert job.best_receiver(tmp_path).depth == depth

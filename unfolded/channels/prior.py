@@ -23,6 +23,7 @@ from unfolded.dsp.tensors import constant, scatter
 from unfolded.errors import InputError
 
 MAX_COEFFICIENTS = 4096
+_CHUNK_VALUES = 2**18
 
 
 class ChannelPrior:
@@ -178,8 +179,11 @@ class ChannelPrior:
     def gram(self, grid: Tensor, weights: Tensor) -> Tensor:
         """A^H·diag(weights)·A, (B, C, C), for `weights` (B, T, K)."""
         if self.within_symbol:
-            regressors = self.regressors(grid)
-            return (regressors.conj() * weights) @ regressors.mT
+            # The regressors are by far the largest array. In chunks they stay in the cache.
+            rows = max(1, _CHUNK_VALUES // (self.size * self.tones))
+            weights = weights.to(grid.dtype).expand(len(grid), -1, -1)
+            chunks = zip(map(self.regressors, grid.split(rows)), weights.split(rows), strict=True)
+            return torch.cat([(part * scale) @ part.mH for part, scale in chunks]).mT
         weighted = grid.conj() * weights[:, None]
         if self._layout[1] == 1 and grid.shape[2] > self.shape[0]:
             pairs = torch.einsum("bptk,bqtk->bpqk", weighted, grid).contiguous()[:, :, :, None]

@@ -82,7 +82,7 @@ def _iterate(
         return _as_real(product(torch.view_as_complex(vector.view(len(vector), -1, 2)), *operands))
 
     smallest, dtype = torch.finfo(target.dtype).tiny ** 0.5, target.dtype
-    target = _as_real(target)
+    target, rounding = _as_real(target), torch.finfo(dtype).eps
     size = _dot(target, target * inverse)
     goal = size * _TOLERANCE[dtype] ** 2 + smallest
     if noise is not None and dtype == torch.complex64:
@@ -108,12 +108,15 @@ def _iterate(
                 )
                 operands = [operand.index_select(0, busy) for operand in operands]
         image = apply(direction)
-        length = active * error / _dot(direction, image).clamp_min_(smallest)
+        curvature = _dot(direction, image)
+        # Rounding can make a nearly singular matrix look indefinite. Such a block stops here.
+        active &= curvature > error * rounding
+        length = active * error / curvature.clamp_min_(smallest)
         current.addcmul_(direction, length)
         residual.addcmul_(image, length, value=-1)
         scaled = residual * inverse
-        previous, error = error, _dot(residual, scaled)
-        direction = scaled.addcmul_(direction, active * error / previous.clamp_min_(smallest))
+        previous, error = error, active * _dot(residual, scaled)
+        direction = scaled.addcmul_(direction, error / previous.clamp_min_(smallest))
     if current is not solution:
         solution.index_copy_(0, rows, current)
     return torch.view_as_complex(solution.view(len(solution), -1, 2))

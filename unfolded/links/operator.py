@@ -79,6 +79,10 @@ class Operator(Generic[LinkT]):
         """The received tones, (B, T, K)."""
         return to_tones(self.observation.samples)
 
+    @cached_property
+    def pilot_power(self) -> Tensor:
+        return power(self.pilots).contiguous()
+
     @property
     def prior(self) -> ChannelPrior:
         return self.link.prior(self.tolerance)

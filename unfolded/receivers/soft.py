@@ -201,7 +201,7 @@ def _features(
     features = torch.broadcast_tensors(
         signal.log() * 0.5 - 1,
         spilled / (spilled + signal) * 3,
-        own_power(gains, belief.known - power(operator.pilots)) * inverse / signal,
+        own_power(gains, belief.known - operator.pilot_power) * inverse / signal,
         (1 - noise / crowded) * 2,
         sum_axis(belief.spread, 1) * 2,
         unsure * inverse * 3,

@@ -32,31 +32,38 @@ class Learnable(nn.Module, ABC):
     def __init__(self, layers: Layers) -> None:
         super().__init__()
         self._layers = layers
-        self._rows = 0
+        self._owners = range(0)  # the layer that each row of parameters belongs to
 
     @property
     def is_unfolded(self) -> bool:
-        return self._rows > 0
+        return bool(self._owners)
 
     def used_in(self, depth: int) -> range:
         first = 1 if self._layers == "steps" else 0
         return range(first, 1 if self._layers == "start" else depth + 1)
 
     def unfold(self, depth: int, shared: bool) -> None:
-        rows = len(self.used_in(depth))
-        self._rows = min(rows, 1) if shared else rows
-        if self._rows:
-            self._create(self._rows)
+        self._owners = self.used_in(depth)[: 1 if shared else None]
+        if self._owners:
+            self._create(len(self._owners))
+
+    def truncate(self, depth: int) -> None:
+        """Drop the layers past `depth`."""
+        self._owners = self.used_in(depth)[: len(self._owners)]
+        for name, parameter in list(self.named_parameters()):
+            rows = parameter.detach()[: len(self._owners)].clone()
+            setattr(self, name, nn.Parameter(rows) if self._owners else None)
 
     def keep_gradients(self, indices: range) -> None:
         """Zero the gradients of every layer but these."""
-        rows = [row for row, index in enumerate(self.used_in(self._rows)) if index not in indices]
+        others = [row for row, index in enumerate(self._owners) if index not in indices]
         for parameter in self.parameters():
             if parameter.grad is not None:
-                parameter.grad[[row for row in rows if row < self._rows]] = 0
+                parameter.grad[others] = 0
 
     def _row(self, layer: Layer) -> int:
-        return min(layer.index - (self._layers == "steps"), self._rows - 1)
+        """Shared values have one row, which serves every layer."""
+        return min(layer.index, self._owners[-1]) - self._owners[0]
 
     @abstractmethod
     def _create(self, rows: int) -> None: ...

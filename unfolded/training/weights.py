@@ -129,6 +129,8 @@ def _load(path: Path, source: str, asked: Receiver) -> Receiver:
         raise InputError(f"receiver.iterations={wanted}, but {path} has only {depth} layers")
     receiver.options = receiver.options.replace(iterations=wanted)
     receiver.depth = depth if wanted is None else wanted
+    for part in receiver.learnables.values():
+        part.truncate(receiver.depth)
     receiver.origin = Origin(source, content["link"], content["recipe"], _digest(path.read_bytes()))
     return receiver
 
