@@ -127,8 +127,8 @@ def _draw(axes: "Axes", panel: Panel) -> list[Any]:
         axes.set_xscale("log")
         axes.set_xticks(panel.curves[0].x, [f"{x:g}" for x in panel.curves[0].x])
         axes.set_xticks([], minor=True)
-    elif all(float(x).is_integer() for curve in panel.curves for x in curve.x):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    elif all(float(x).is_integer() for c in panel.curves if not c.theory for x in c.x):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     axes.grid(True, which="both")
     return handles
 
