@@ -28,7 +28,7 @@ def conjugate_gradients(
     """Solve product(x) = target (blocks, N), preconditioned by the matrix's `diagonal`.
 
     Each block stops at its own convergence. Given the `noise` (blocks, 1) of an LMMSE problem,
-    single precision works harder at high SNR, so that its error stays below the noise.
+    the solve works harder at high SNR, as far as the precision allows.
     Gradients come from one more solve rather than from the steps, which would divide zero by
     zero once converged.
     """
@@ -87,6 +87,9 @@ def _iterate(
     goal = size * _TOLERANCE[dtype] ** 2 + smallest
     if noise is not None and dtype == torch.complex64:
         goal = (noise * _SHARE_OF_NOISE).clamp(goal * 1e-3, goal)
+    elif noise is not None:
+        # The matrix's eigenvalues can be as small as the noise, and divide the residual again.
+        goal = (noise.square() * _SHARE_OF_NOISE).clamp(goal * 1e-10, goal)
     current = target * inverse if guess is None else _as_real(guess).clone()
     residual = target - apply(current)
     direction = residual * inverse
