@@ -1,12 +1,13 @@
 """Files that release 1.0.0 wrote. They never change, and every later release must open them."""
 
+import csv
 import shutil
 
 import numpy as np
 import pytest
 import scipy.io
 
-from tests.support import DATA, NO_WANDB, close
+from tests.support import DATA, NO_WANDB, SMALL, close
 from unfolded import read_results
 
 FORMATS = DATA / "formats" / "v1"
@@ -61,3 +62,28 @@ def test_stored_weights_give_the_stored_llrs_on_stored_signals(cli, receiver, su
         scipy.io.loadmat(FORMATS / f"detected_{receiver}.mat")["llr"],
         1e-2,
     )
+
+
+def test_an_interrupted_training_ends_as_the_release_would_have_ended_it(cli, tmp_path):
+    shutil.copytree(FORMATS / "interrupted", tmp_path / "run")
+    steps = ["trainer.max_steps=7", "trainer.validate_every=2", "trainer.accumulate=2"]
+    printed = cli(*TRAIN, *steps, "out=run")
+    assert "step     6" in printed and "step     4" not in printed
+    found, wanted = (
+        list(csv.DictReader(path.read_text().splitlines()))
+        for path in (tmp_path / "run/training.csv", FORMATS / "uninterrupted_training.csv")
+    )
+    for column in ("step", "train/loss", "validation/loss", "validation/ber"):
+        close(*([float(row[column] or 0) for row in rows] for rows in (found, wanted)), 1e-4)
+
+
+@pytest.mark.parametrize("link", [path.name for path in sorted(FORMATS.glob("evaluated/*"))])
+def test_an_evaluation_keeps_its_progress_whatever_keys_were_added(
+    cli, tmp_path, monkeypatch, link
+):
+    shutil.copytree(FORMATS / "evaluated" / link, tmp_path / "run")
+    monkeypatch.setattr("unfolded.Link.draw", lambda *_, **__: pytest.fail("work was lost"))
+    keys = [f"link.{key}={value}" for key, value in SMALL[link].items()]
+    keys += ["receiver=soft", "receiver.iterations=0", "snr_db=10", "blocks=2", NO_WANDB]
+    cli("evaluate", f"link={link}", *keys, "out=run")
+    assert {row.blocks for row in read_results(tmp_path / "run/results.csv")} == {2}
