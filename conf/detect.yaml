@@ -10,3 +10,4 @@ output: null # a .npz or .mat file; default: detected.npz in `out`
 weights: null
 precision: single
 device: cpu
+threads: null # default: one, or OMP_NUM_THREADS

@@ -8,3 +8,4 @@ effort: quick # or full
 seed: 0
 precision: single
 device: cpu
+threads: null # default: one, or OMP_NUM_THREADS

@@ -10,3 +10,4 @@ blocks: null # default: one batch
 seed: 0
 precision: single
 device: cpu
+threads: null # default: one, or OMP_NUM_THREADS

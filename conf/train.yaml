@@ -11,8 +11,9 @@ weights: null # fine-tune from this file, or from "pretrained"
 seed: 0
 precision: single
 device: cpu
+threads: null # default: one, or OMP_NUM_THREADS
 
 # After training, the best weights meet the untrained receiver on test blocks.
 snr_db: null # default: three points in the link's range
 blocks: null # default: four batches a point
-baselines: [] # more classical receivers to show
+baselines: [] # more receivers to show, each NAME or NAME:WEIGHTS

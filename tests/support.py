@@ -9,6 +9,8 @@ import numpy as np
 import torch
 
 from unfolded import SettingsWarning, make_link
+from unfolded.cli.configs import Composer, resolve
+from unfolded.cli.sources import searching
 from unfolded.receivers import RECEIVERS
 from unfolded.receivers.base import Oracle
 
@@ -97,12 +99,12 @@ def run_command(*arguments, cwd, status=0, **options):
     return printed
 
 
-def wandb_records(folder):
+def wandb_records(folder, pattern="wandb/offline-run-*"):
     """The records of each offline W&B run under `folder`, read from its LevelDB-style log."""
     from wandb.proto.wandb_internal_pb2 import Record
 
     runs = []
-    for path in sorted(Path(folder).glob("wandb/offline-run-*/*.wandb")):
+    for path in sorted(Path(folder).glob(f"{pattern}/*.wandb")):
         raw, position, pending, records = path.read_bytes(), 7, b"", []
         while position + 7 <= len(raw):
             if (left := -position % 32768) < 7 and left:
@@ -119,3 +121,9 @@ def wandb_records(folder):
                 pending = b""
         runs.append(records)
     return runs
+
+
+def composed(verb, *overrides):
+    """The keys that the command would run with."""
+    with searching(verb):
+        return resolve(Composer(verb).compose(overrides))

@@ -30,7 +30,10 @@ SMALLER = {
 }
 
 
-@pytest.mark.parametrize("page", ["getting-started", "unfolding", "your-own-data", "extending"])
+@pytest.mark.parametrize(
+    "page",
+    ["getting-started", "python", "configuration", "unfolding", "your-own-data", "extending"],
+)
 def test_the_examples_on_a_page_run_in_order(cli, tmp_path, monkeypatch, page):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     # The kill tests run `reproduce`; here it only has to be understood.
@@ -39,9 +42,10 @@ def test_the_examples_on_a_page_run_in_order(cli, tmp_path, monkeypatch, page):
         r"```(sh|python)\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S
     )
     assert blocks
+    names = {}
     for language, code in blocks:
         if language == "python":
-            exec(code, {})
+            exec(re.sub(r"(max_steps|blocks)=\d+", r"\1=2", code), names)
             continue
         for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
             words += smaller.get(words[0], [])

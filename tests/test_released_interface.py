@@ -1,4 +1,4 @@
-"""What release 1.0.0 promised. `released_interface.json` was recorded from it, and never changes."""
+"""What release 1.0.0 promised. `released_interface.json` records it, and never changes."""
 
 import inspect
 import json

@@ -18,17 +18,22 @@ if TYPE_CHECKING:
     from unfolded.dsp.random import Random
     from unfolded.errors import InputError, NumericalError, SettingsWarning
     from unfolded.evaluation.metrics import score
-    from unfolded.evaluation.monte_carlo import evaluate
-    from unfolded.evaluation.results import Result, read_results
+    from unfolded.evaluation.results import Result
+    from unfolded.evaluation.results_csv import read_results
     from unfolded.links import make_link
     from unfolded.links.base import Link
     from unfolded.links.blocks import Observation, Truth
     from unfolded.links.operator import Operator
     from unfolded.receivers.base import Estimate, Receiver, State
     from unfolded.receivers.values import Layer, Value
-    from unfolded.training.weights import make_receiver
+    from unfolded.reporting.curves import plot
+    from unfolded.runs.evaluation import evaluate
+    from unfolded.runs.training import train
+    from unfolded.training.data import LinkDataModule
+    from unfolded.training.module import ReceiverModule
+    from unfolded.training.weights import make_receiver, save_weights
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "Estimate",
@@ -36,11 +41,13 @@ __all__ = [
     "InputError",
     "Layer",
     "Link",
+    "LinkDataModule",
     "NumericalError",
     "Observation",
     "Operator",
     "Random",
     "Receiver",
+    "ReceiverModule",
     "Result",
     "SettingsWarning",
     "State",
@@ -49,11 +56,15 @@ __all__ = [
     "evaluate",
     "make_link",
     "make_receiver",
+    "plot",
     "read_results",
+    "save_weights",
     "score",
+    "train",
 ]
 
-# Names load on first use, so that `unfolded --help` does not wait for torch.
+# Names load on first use, so that `unfolded --help` does not wait for torch, nor the rest for
+# Lightning.
 _MODULES = (
     "errors",
     "links",
@@ -62,8 +73,13 @@ _MODULES = (
     "receivers.base",
     "evaluation.metrics",
     "evaluation.results",
-    "evaluation.monte_carlo",
+    "evaluation.results_csv",
+    "reporting.curves",
     "training.weights",
+    "runs.evaluation",
+    "runs.training",
+    "training.data",
+    "training.module",
 )
 
 

@@ -35,3 +35,19 @@ def test_the_command_reports_rates_spread_and_memory(tmp_path):
     )
     (row,) = csv.DictReader((tmp_path / "run/benchmark.csv").read_text().splitlines())
     assert " to " in row["rate"] and 100 < float(row["peak_mb"]) < 2000
+
+
+def test_peak_memory_is_measured_on_windows_too(monkeypatch):
+    import sys
+    from types import SimpleNamespace
+
+    from unfolded.benchmarks.timing import _peak_mb
+
+    with monkeypatch.context() as windows:
+        windows.setattr(
+            "psutil.Process.memory_info", lambda _: SimpleNamespace(peak_wset=3 * 2**20)
+        )
+        windows.setitem(sys.modules, "resource", None)
+        windows.setattr(sys, "platform", "win32")
+        found = _peak_mb()
+    assert found == 3

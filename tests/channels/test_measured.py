@@ -5,8 +5,8 @@ import scipy.io
 
 from tests.support import SMALL, close, normal, small_link
 from unfolded import Hop, InputError, Random, make_receiver, score
-from unfolded.channels.arrays import ArrayFile
 from unfolded.channels.measured import measured_hop
+from unfolded.formats.arrays import ArrayFile
 
 TAPS = normal(20, 2, 5).numpy()
 

@@ -35,6 +35,7 @@ def logged(records):
     ]
 
 
+@pytest.mark.renders
 def test_wandb_holds_config_curves_values_tables_plots_and_weights(cli, tmp_path):
     cli(*TRAIN, "trainer.max_steps=4", "trainer.validate_every=2", "out=run")
     folder = tmp_path / "run"
@@ -160,8 +161,8 @@ def test_killed_runs_continue_to_the_same_results_in_the_same_wandb_run(
     cli(*command, "out=run")
     for name in outputs:
         assert (tmp_path / "run" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
-    runs = wandb_records(tmp_path / "run")
-    assert len(runs) == 4
+    runs = wandb_records(tmp_path / "run", "wandb/earlier/*") + wandb_records(tmp_path / "run")
+    assert len(runs) == 4 and len(wandb_records(tmp_path / "run")) == 1
     assert (
         len({record.run.run_id for records in runs for record in records if record.HasField("run")})
         == 1

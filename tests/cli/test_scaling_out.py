@@ -3,10 +3,9 @@ import torch
 import yaml
 
 from tests.cli.test_runs import EVALUATE, TRAIN
-from tests.support import NO_WANDB, ROOT, close, run_command, wandb_records
+from tests.support import NO_WANDB, ROOT, close, composed, run_command, wandb_records
 from unfolded import read_results
-from unfolded.cli import configs
-from unfolded.cli.train import Train
+from unfolded.cli.runs import Train
 
 
 def test_two_processes_equal_one_that_sees_both_ranks_blocks(cli, tmp_path):
@@ -68,6 +67,6 @@ def test_the_wandb_sweep_config_makes_a_valid_command():
         f"{key}={space.get('max') or space['values'][-1]}"
         for key, space in sweep["parameters"].items()
     ]
-    configs.register_groups([])
-    task = Train(**configs.resolve(sweep["command"][1], [*sweep["command"][2:-1], *chosen]))
-    assert task.job.receiver.depth == 6 and task.trainer.shared and task.wandb.mode == "online"
+    task = Train(composed(sweep["command"][1], *sweep["command"][2:-1], *chosen))
+    assert task.training.job.receiver.depth == 6
+    assert task.keys.trainer.shared and task.keys.wandb.mode == "online"

@@ -69,6 +69,7 @@ def test_the_single_antenna_study_meets_the_closed_form():
     )
 
 
+@pytest.mark.renders
 def test_reproduce_writes_figures_claims_and_a_report(cli, tmp_path, monkeypatch):
     monkeypatch.setitem(PAPERS, "lalos2010", replace(PAPERS["lalos2010"], quick_blocks=8))
     cli("reproduce", "paper=lalos2010", "out=run", NO_WANDB)

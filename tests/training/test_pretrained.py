@@ -3,8 +3,7 @@
 import pytest
 import torch
 
-from tests.support import ROOT
-from unfolded.cli import configs
+from tests.support import ROOT, composed
 from unfolded.evaluation.monte_carlo import Plan
 from unfolded.papers.lab import Lab
 from unfolded.papers.study import STUDIES
@@ -29,8 +28,7 @@ def test_each_file_has_an_experiment_and_no_other_exists():
 def test_the_file_is_small_and_was_made_by_its_experiment(link, name):
     path = PRETRAINED / f"{link}-{name}.pt"
     saved = torch.load(path, weights_only=True)
-    configs.register_groups([])
-    config = configs.resolve("train", [f"experiment={link}_{name}"])
+    config = composed("train", f"experiment={link}_{name}")
     assert path.stat().st_size < 200_000
     assert TrainerSettings(**saved["training"]["trainer"]) == TrainerSettings(**config["trainer"])
     assert (saved["depth"], saved["training"]["seed"]) == (

@@ -26,16 +26,14 @@ def train(folder, receiver=None, report=lambda *_: None, **settings):
 def test_every_step_and_lane_has_fresh_blocks_over_the_snr_range_and_validation_is_fixed():
     stream = Stream(LINK, TrainerSettings(blocks=8, snr_db=(5, 25)), 0, "single")
     batches = [stream.training(step, lane, CPU) for step in range(10) for lane in range(2)]
-    batches += [stream.validation(index, CPU) for index in range(3)]
-    bits = [batch.truth.bits for batch in batches] + [
+    batches += [stream.fixed("validation", index, CPU) for index in range(3)]
+    bits = [truth.bits for _, truth in batches] + [
         LINK.draw(8, 10.0, step=s)[1].bits for s in range(10)
     ]
     assert len(torch.cat(bits).unique(dim=0)) == 8 * len(bits)
-    levels = torch.cat([LINK.snr_db(batch.observation.noise_variance) for batch in batches])
+    levels = torch.cat([LINK.snr_db(seen.noise_variance) for seen, _ in batches])
     assert 5 <= levels.min() < 6 and 24 < levels.max() <= 25
-    assert torch.equal(
-        stream.validation(2, CPU).observation.samples, batches[-1].observation.samples
-    )
+    assert torch.equal(stream.fixed("validation", 2, CPU)[0].samples, batches[-1][0].samples)
 
 
 @pytest.mark.parametrize("kind", ["bits", "channel", "both"])
@@ -83,8 +81,8 @@ def test_layer_by_layer_moves_one_layer_at_a_time(tmp_path):
 
 
 def test_fine_tuning_starts_from_the_weights_and_freezes_the_rest(tmp_path):
-    job, first = train(tmp_path / "first")
-    receiver = job.best_receiver(tmp_path / "first")
+    _, first = train(tmp_path / "first")
+    receiver = make_receiver("vi", weights=tmp_path / "first/weights.pt")
     before = {key: value.clone() for key, value in receiver.state_dict().items()}
     _, second = train(tmp_path / "second", receiver, learn=["damping"])
     assert second[0]["validation/loss"] == min(r.get("validation/loss", math.inf) for r in first)
@@ -118,5 +116,5 @@ def test_values_that_cannot_change_the_loss_are_refused(tmp_path):
 @pytest.mark.parametrize("depth", [0, 2])
 def test_fine_tuning_at_a_smaller_depth_saves_weights_that_load(tmp_path, depth):
     receiver = make_receiver("vi", weights="pretrained", link=LINK, iterations=depth)
-    job, _ = train(tmp_path, receiver, max_steps=1)
-    assert job.best_receiver(tmp_path).depth == depth
+    train(tmp_path, receiver, max_steps=1)
+    assert make_receiver("vi", weights=tmp_path / "weights.pt").depth == depth

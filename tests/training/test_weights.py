@@ -2,8 +2,7 @@ import pytest
 import torch
 
 from tests.support import small_link
-from unfolded import InputError, make_link, make_receiver
-from unfolded.training.weights import save_weights
+from unfolded import InputError, make_link, make_receiver, save_weights
 
 LINK = small_link("mobile_relay")
 
@@ -14,7 +13,7 @@ def trained(tmp_path):
         ["softness", "smoothing_weights"]
     )
     receiver.softness.level.data += torch.tensor([[0.1], [0.2], [0.3]])
-    save_weights(tmp_path / "w.pt", LINK, receiver, {"seed": 0})
+    save_weights(receiver, tmp_path / "w.pt", link=LINK)
     return receiver, tmp_path / "w.pt"
 
 
@@ -28,9 +27,7 @@ def test_weights_bring_their_depth_and_options_and_run_at_a_smaller_depth(traine
 
 
 def test_shared_values_run_at_any_depth(tmp_path):
-    save_weights(
-        tmp_path / "w.pt", LINK, make_receiver("decision_feedback").unfold(shared=True), {}
-    )
+    save_weights(make_receiver("decision_feedback").unfold(shared=True), tmp_path / "w.pt")
     deeper = make_receiver("decision_feedback", weights=tmp_path / "w.pt", iterations=6)
     assert len(deeper(LINK.draw(1, 10.0)[0])) == 7
 

@@ -19,8 +19,8 @@ from unfolded.links.blocks import Observation, Truth
 from unfolded.links.multi_relay import MultiRelay
 from unfolded.links.sfbc_relay import SfbcRelay
 from unfolded.receivers.oracles import PerfectCsi
+from unfolded.reporting.learned import training_speed
 from unfolded.training.job import Job
-from unfolded.training.learned import training_speed
 from unfolded.training.settings import TrainerSettings
 from unfolded.training.weights import make_receiver
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded.memory import keep_freed_memory
+from unfolded.process import keep_freed_memory
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,10 @@ def _time_here(prepare: Callable[[], Work], repeats: int) -> Timing:
 def _peak_mb() -> float:
     if sys.platform == "linux":  # ru_maxrss would include the parent's peak
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 2**20
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from unfolded.channels.arrays import ArrayFile
 from unfolded.channels.bases import principal
 from unfolded.channels.fading import Hop
 from unfolded.channels.profiles import MAX_TAPS
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant
 from unfolded.errors import InputError
+from unfolded.formats.arrays import ArrayFile
 
 _MIN_REALISATIONS = 10
 # Measurement noise has full rank over time. The prior keeps the strongest directions.

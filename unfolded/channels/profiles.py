@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded.channels.profile_csv import read_profile
 from unfolded.errors import InputError, unknown
+from unfolded.formats.profile_csv import read_profile
 
 MAX_TAPS = 1024
 
@@ -47,7 +47,8 @@ _SCALED_TABLES = {
 # fmt: on
 
 SHAPES = ("exponential", "uniform")
-PROFILES = (*SHAPES, *_TABLES, *_SCALED_TABLES)
+SCALED = tuple(_SCALED_TABLES)
+PROFILES = (*SHAPES, *_TABLES, *SCALED)
 
 
 def paths(profile: str, delay_spread_ns: float) -> tuple[np.ndarray, np.ndarray]:

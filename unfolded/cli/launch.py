@@ -1,142 +1,141 @@
-"""Runs a verb once, or as a Hydra sweep."""
+"""Hands a verb to Hydra, with Hydra's own flags."""
 
 import argparse
 import hashlib
-import importlib
-import itertools
-import math
+import logging
 import os
-import sys
-import time
-import uuid
-from collections.abc import Sequence
-from importlib.resources import files
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 from unittest.mock import patch
 
-import hydra
-from hydra.core.global_hydra import GlobalHydra
+import hydra.version
+from hydra._internal.utils import _run_hydra, get_args_parser
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from hydra.types import RunMode
+from omegaconf import DictConfig
 
-from unfolded.cli import configs, listing
-from unfolded.cli.main import VERBS
-from unfolded.cli.verb import Verb
+from unfolded.cli import listing
+from unfolded.cli.configs import HYDRA_ERRORS, Composer, as_input_error, resolve, to_plain
+from unfolded.cli.overrides import literal, protect_text
+from unfolded.cli.planning import plan_run, plan_sweep
+from unfolded.cli.sources import CONFIG_MODULE, find_yaml, import_from_working_folder, searching
+from unfolded.cli.verbs import VERBS, verb_class
 from unfolded.errors import InputError
-from unfolded.memory import keep_freed_memory
-
-_MAX_JOBS = 10_000
-# The processes that Lightning starts for DDP run the same command, and must find the same folder.
-_FOLDER_VARIABLE = "UNFOLDED_RUN_FOLDER"
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(message)
+from unfolded.process import keep_freed_memory
 
 
 def launch(verb: str, arguments: Sequence[str]) -> None:
-    parser = _Parser(add_help=False, allow_abbrev=False)
-    parser.add_argument("overrides", nargs="*")
-    parser.add_argument("-h", "--help", action="store_true")
-    parser.add_argument("-m", "--multirun", action="store_true")
-    parser.add_argument("-cd", "--config-dir", type=Path)
-    flags = parser.parse_intermixed_args(arguments)
-    _prepare_process()
+    parser = get_args_parser()
+    with patch.object(parser, "error", _refuse):
+        flags = parser.parse_intermixed_args(arguments)
     if verb == "list":
         return listing.show([] if flags.help else flags.overrides)
+    _check_flags(flags)
+    import_from_working_folder()
+    folders, primary = _user_files(verb, flags)
+    name = f"{verb}_config" if primary else flags.config_name or verb
+    flags.config_name = flags.config_path = flags.config_dir = None
+    hydra.version.setbase("1.3")
+    sweeps: list[str] = []
+    with searching(verb, folders, primary), _hydra_contained():
+        if not flags.shell_completion:
+            flags.overrides, sweeps = _prepare(verb, Composer(verb, name), flags)
 
-    overrides = flags.overrides
-    if verb == "compare":
-        runs = [text for text in overrides if "=" not in text or Path(text).exists()]
-        overrides = [text for text in overrides if text not in runs]
-        overrides += [f"runs=[{','.join(map(configs.quote, runs))}]"] * bool(runs)
-    overrides = [configs.protect_text(text, flags.multirun) for text in overrides]
-    configs.register_groups(overrides)
-    if flags.config_dir:
-        configs.register_folder(flags.config_dir)
-    if flags.help:
-        print(f"unfolded {verb}: {VERBS[verb]}\n\nIts keys, as they would be used:\n")
-        print(OmegaConf.to_yaml(configs.resolve(verb, overrides)))
-    elif flags.multirun:
-        _sweep(verb, overrides)
-    else:
-        for override in configs.parse(overrides):
-            if override.is_sweep_override():
-                raise InputError(
-                    f"'{override.input_line}' has several values: write a list as [1,2], "
-                    "or add --multirun to run each"
-                )
-        task = _build(verb, configs.resolve(verb, overrides))
-        inherited = os.environ.get(_FOLDER_VARIABLE) if "LOCAL_RANK" in os.environ else None
-        folder = Path(inherited or task.out or _new_folder(verb))
-        os.environ[_FOLDER_VARIABLE] = str(folder)
-        task.run(folder)
+        def job(config: DictConfig) -> float | None:
+            return _run_job(verb, config)
+
+        _run_hydra(flags, parser, job, f"pkg://{CONFIG_MODULE}", name)
+    for folder in sweeps:
+        print(f"The sweep is in {folder}")
     return None
 
 
-def _prepare_process() -> None:
+def _refuse(message: str) -> NoReturn:
+    raise InputError(message)
+
+
+def _check_flags(flags: argparse.Namespace) -> None:
+    commands = flags.run, flags.multirun, flags.cfg, flags.info, flags.shell_completion
+    if sum(map(bool, commands)) > 1:
+        _refuse("give only one of --run, --multirun, --cfg, --info and --shell-completion")
+    if flags.resolve and not (flags.cfg or flags.help):
+        _refuse("--resolve goes with --cfg or --help")
+    if flags.package and not flags.cfg:
+        _refuse("--package goes with --cfg")
+    if flags.experimental_rerun:
+        _refuse("--experimental-rerun is not supported: use --config-name RUN/config.yaml")
+
+
+def _user_files(verb: str, flags: argparse.Namespace) -> tuple[list[Path], Path | None]:
+    """The user's folders, and their primary config. Paths start at the working folder."""
+    folders = []
+    for flag, folder in (("--config-path", flags.config_path), ("--config-dir", flags.config_dir)):
+        if folder and not Path(folder).is_dir():
+            raise InputError(f"{flag} {folder}: no such folder")
+        folders += [Path(folder)] if folder else []
+    name = flags.config_name or verb
+    places = folders[: bool(flags.config_path)] if name in VERBS else [*folders, Path()]
+    primary = next(filter(None, (find_yaml(place / name) for place in places)), None)
+    if primary is None and name not in VERBS:
+        raise InputError(f"--config-name {name}: no such YAML file")
+    return folders, primary
+
+
+def _prepare(
+    verb: str, composer: Composer, flags: argparse.Namespace
+) -> tuple[list[str], list[str]]:
+    """The overrides for Hydra, and the folder of the sweep if there will be one."""
+    given, keys = flags.overrides, verb_class(verb).Keys.model_fields
+    if verb == "compare":
+        runs = [text for text in given if "=" not in text or Path(text).exists()]
+        given = [text for text in given if text not in runs]
+        given += [f"runs=[{','.join(map(literal, runs))}]"] * bool(runs)
+    overrides = [protect_text(text, keys, flags.multirun) for text in given]
+    config = composer.compose(overrides, RunMode.MULTIRUN)
+    if flags.help:
+        overrides.append(f"hydra.help.header={literal(f'unfolded {verb}: {VERBS[verb]}')}")
+    if flags.help or flags.hydra_help or flags.cfg or flags.info:
+        return overrides, []
+    if not flags.multirun and config.hydra.mode != RunMode.MULTIRUN:
+        return overrides + plan_run(verb, composer, overrides), []
+    overrides = [protect_text(text, keys, multirun=True) for text in given]
+    overrides += plan_sweep(verb, composer, overrides)
+    # Resolved here, so that a time in the name is the same for Hydra and for the message.
+    root = str(Path(resolve(composer.compose(overrides, RunMode.MULTIRUN), "hydra.sweep.dir")))
+    return [*overrides, f"hydra.sweep.dir={literal(root)}"], [root]
+
+
+@contextmanager
+def _hydra_contained() -> Iterator[None]:
+    """Hydra's errors become ours, and its exits and its logging end with the block."""
+    root = logging.getLogger()
+    handlers, level = root.handlers[:], root.level
+    try:
+        with patch.dict(os.environ, HYDRA_FULL_ERROR="1"):  # else it hides a job's exception
+            yield
+    except HYDRA_ERRORS as error:
+        raise as_input_error(error) from None
+    except SystemExit as stop:
+        if stop.code:
+            raise
+    finally:
+        root.handlers[:] = handlers
+        root.setLevel(level)
+
+
+def _run_job(verb: str, config: DictConfig) -> float | None:
     keep_freed_memory()
-    # As `python -m` does, so that a user's own receiver can sit in the working folder.
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-
-
-def _build(verb: str, config: dict[str, Any]) -> Verb:
-    """The verb with its config checked. Only its own module is imported."""
-    name = "train" if verb == "demo" else verb
-    task: Verb = getattr(importlib.import_module(f"unfolded.cli.{name}"), name.title())(**config)
-    return task
-
-
-def _new_folder(verb: str) -> Path:
-    return Path("runs", f"{verb}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
-
-
-def _sweep(verb: str, overrides: list[str]) -> None:
-    # Every job is checked before the first one starts, or is sent to a cluster.
-    choices = [
-        [
-            f"{override.get_key_element()}={value}"
-            for value in itertools.islice(override.sweep_string_iterator(), _MAX_JOBS + 1)
-        ]
-        if override.is_sweep_override() and override.is_discrete_sweep()
-        else [override.input_line or ""]
-        for override in configs.parse(overrides)
-    ]
-    if math.prod(map(len, choices)) > _MAX_JOBS:
-        raise InputError(f"the sweep has more than {_MAX_JOBS:,} jobs")
-    for job in itertools.product(*choices):
-        task = _build(verb, configs.resolve(verb, job))
-        task.check_sweep()
-    root = Path(task.out or _new_folder(verb))
-    command = ["unfolded", "--multirun", *overrides, f"hydra.sweep.dir={configs.quote(str(root))}"]
-    command += ["hydra/job_logging=disabled", "hydra.job.name=unfolded"]
-    GlobalHydra.instance().clear()
-    folder = str(Path(str(files(configs.CONFIG_MODULE) / "run.yaml")).parent)
-    # Hydra reads its arguments from sys.argv, and hides a job's exception unless told not to.
-    with patch.object(sys, "argv", command), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-        try:
-            hydra.main(folder, verb, "1.3")(_task_function(verb))()
-        except HydraException as error:
-            raise InputError(" ".join(str(error).split())[:300]) from None
-    print(f"The sweep is in {root}")
-
-
-def _task_function(verb: str) -> Any:
-    def task(config: DictConfig) -> None:
-        _run_job(verb, config)
-
-    return task
-
-
-def _run_job(verb: str, config: DictConfig) -> None:
-    _prepare_process()
-    folder = Path(HydraConfig.get().sweep.dir, str(HydraConfig.get().job.num))
-    folder.mkdir(parents=True, exist_ok=True)
-    plain, root = configs.to_plain(config), folder.parent.resolve()
-    if "wandb" in plain and plain["wandb"]["group"] is None:
-        plain["wandb"]["group"] = f"{root.name}-{hashlib.sha256(bytes(root)).hexdigest()[:6]}"
-    _build(verb, plain).run(folder)
+    import_from_working_folder()
+    job, keys = HydraConfig.get(), to_plain(config)
+    folder = (
+        Path(job.sweep.dir, str(job.sweep.subdir))
+        if job.mode == RunMode.MULTIRUN
+        else Path(job.run.dir)
+    )
+    folder = Path(job.runtime.output_dir) if job.job.chdir else folder
+    if job.mode == RunMode.MULTIRUN and "wandb" in keys and keys["wandb"]["group"] is None:
+        root = Path(job.runtime.cwd, job.sweep.dir).resolve()
+        keys["wandb"]["group"] = f"{root.name}-{hashlib.sha256(bytes(root)).hexdigest()[:6]}"
+    return verb_class(verb)(keys | {"out": str(folder)}).run(folder)

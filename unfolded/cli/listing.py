@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from importlib.resources import files
 
 from unfolded.channels.profiles import PROFILES
-from unfolded.cli.configs import CONFIG_MODULE, defaults_of, settings_class
-from unfolded.cli.display import print_table
+from unfolded.cli.sources import CONFIG_MODULE, defaults_of, settings_class
 from unfolded.errors import unknown
 from unfolded.links import LINKS
 from unfolded.links.base import Link
 from unfolded.receivers import RECEIVERS
+from unfolded.reporting.tables import print_table
 from unfolded.training.weights import pretrained_receivers
 
 

@@ -1,6 +1,8 @@
 """The `unfolded` command. It imports little, so that help and mistakes are answered at once."""
 
 import io
+import os
+import re
 import signal
 import sys
 import warnings
@@ -8,23 +10,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from unfolded import __version__
+from unfolded.cli.verbs import VERBS
 from unfolded.errors import InputError, NumericalError, SettingsWarning, unknown
 
-VERBS = {
-    "demo": "train an unfolded receiver and show it beside the paper's, in about a minute",
-    "list": "show the links, receivers and experiments; `list NAME` shows the keys of one",
-    "evaluate": "measure a receiver on a link",
-    "train": "unfold a receiver and train it",
-    "compare": "put runs side by side, averaged over seeds: compare DIR DIR ...",
-    "reproduce": "draw the papers' figures and test their claims",
-    "study": "measure the shipped weights against the papers, and under mismatch",
-    "simulate": "write observations and truth to a .npz or .mat file",
-    "detect": "run a receiver on blocks from a .npz or .mat file",
-    "benchmark": "measure speed against the printed equations and Sionna",
-}
-
 _HELP = """\
-usage: unfolded VERB [key=value ...] [--multirun] [--config-dir DIR]
+usage: unfolded VERB [key=value ...] [Hydra's flags]
 
 Deep unfolding of channel estimators on relay links.
 
@@ -34,7 +24,9 @@ Deep unfolding of channel estimators on relay links.
   unfolded evaluate link=multi_relay receiver=soft weights=pretrained
   unfolded train link=multi_relay receiver=vi trainer.max_steps=500 out=runs/vi
 
-`unfolded VERB --help` shows a verb's keys. `unfolded --version` shows the release."""
+`unfolded VERB --help` shows a verb's keys. `unfolded --version` shows the release.
+Tab completion: eval "$(unfolded -sc install=bash)" """
+_COMPLETION = {"-sc", "--shell-completion"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -46,6 +38,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if verb == "--version":
         print(f"unfolded {__version__}")
         return 0
+    if verb in _COMPLETION:
+        verb, rest = "evaluate", [verb, *rest]
+    if _COMPLETION & set(rest) and any(word.startswith("query=") for word in rest):
+        verb = _verb_being_completed() or ""
+        if verb not in VERBS or verb == "list":
+            return 0
     if isinstance(sys.stdout, io.TextIOWrapper):  # a log file may not be able to hold "±"
         sys.stdout.reconfigure(errors="replace")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -68,6 +66,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
+
+
+def _verb_being_completed() -> str | None:
+    """Takes the verb out of the shell's line, for Hydra. Suggests verbs if there is none yet."""
+    line = os.environ.get("COMP_LINE", "").lstrip()
+    program, verb, *rest = re.split(" +", line if " " in line else f"{line} ", maxsplit=2)
+    if not rest:
+        print(*(name for name in VERBS if name.startswith(verb)))
+        return None
+    os.environ["COMP_LINE"] = f"{program} {rest[0]}"
+    return verb
 
 
 def _fail(message: object, status: int) -> int:

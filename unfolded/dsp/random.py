@@ -1,6 +1,8 @@
-"""Seeded random numbers. Nothing in the package touches a global generator."""
+"""Seeded random numbers, which leave torch's global generators as they found them."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal, get_args
 
 import numpy as np
@@ -13,14 +15,39 @@ Split = Literal["train", "validation", "test"]
 Precision = Literal["single", "double"]
 
 
-def find_device(name: str | torch.device) -> torch.device:
+def parse_device(name: str | torch.device) -> torch.device:
+    """The device of this name, whether or not this machine has it."""
     try:
-        device = torch.device(name)
+        return torch.device(name)
+    except (RuntimeError, TypeError):
+        raise InputError(f"device={name} names no device: use cpu, cuda or cuda:N") from None
+
+
+def find_device(name: str | torch.device) -> torch.device:
+    device = parse_device(name)
+    try:
         torch.empty(0, dtype=torch.complex128, device=device)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0][:120]
         raise InputError(f"device={name} is not available for complex numbers: {reason}") from None
     return device
+
+
+def seed_layers(*keys: int) -> None:
+    """Seed the global generators, from which a user's layers take initial weights and dropout."""
+    state = int(np.random.SeedSequence(keys).generate_state(1)[0])
+    torch.default_generator.manual_seed(state)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(state)
+
+
+@contextmanager
+def seeded_layers(*keys: int) -> Iterator[None]:
+    """`seed_layers`, until the block ends."""
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+    with torch.random.fork_rng(gpus):
+        seed_layers(*keys)
+        yield
 
 
 class Random:

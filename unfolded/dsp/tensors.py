@@ -19,12 +19,16 @@ def constant(array: np.ndarray, like: Tensor) -> Tensor:
     module holds a complex buffer, which `module.to(dtype)` and DDP would both break.
     """
     key = (id(array), like.dtype.to_real(), like.device)
-    if key not in _constants:
-        dtype = {"c": key[1].to_complex(), "f": key[1]}.get(array.dtype.kind)
-        with torch.inference_mode(False):
-            _constants[key] = torch.tensor(np.array(array, order="C"), dtype=dtype).to(like.device)
+    if key in _constants:
+        return _constants[key]
+    dtype = {"c": key[1].to_complex(), "f": key[1]}.get(array.dtype.kind)
+    with torch.inference_mode(False):
+        table = torch.tensor(np.array(array, order="C"), dtype=dtype, device=like.device)
+    # Under torch.export or torch.func it is a stand-in, which means nothing once they end.
+    if type(table) is Tensor and torch.func.debug_unwrap(table) is table:
+        _constants[key] = table
         weakref.finalize(array, _constants.pop, key, None)
-    return _constants[key]
+    return table
 
 
 def power(values: Tensor) -> Tensor:
@@ -49,3 +53,8 @@ def scatter(values: Tensor, positions: Tensor, length: int) -> Tensor:
 def rows_where(mask: Tensor) -> Tensor:
     """Indices at which `mask` holds. On the meta device, which has no values, all of them."""
     return torch.arange(len(mask), device=mask.device) if mask.is_meta else mask.nonzero()[:, 0]
+
+
+def sum_axis(values: Tensor, axis: int) -> Tensor:
+    """A sum that copies nothing when the axis has one entry, as paths and branches often do."""
+    return values.squeeze(axis) if values.shape[axis] == 1 else values.sum(axis)

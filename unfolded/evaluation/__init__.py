@@ -1,1 +1,1 @@
-"""Metrics, Monte Carlo, result files and plots."""
+"""Metrics, intervals, Monte Carlo, and the files that hold results and signals."""

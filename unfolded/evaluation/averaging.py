@@ -15,7 +15,7 @@ def average_over_seeds(results: Iterable[Result]) -> list[Result]:
     points: dict[tuple[object, ...], dict[tuple[int, str], Result]] = defaultdict(dict)
     sources: dict[tuple[object, ...], set[str]] = defaultdict(set)
     for row in results:
-        curve = (row.link, row.receiver, row.settings, row.recipe or row.weights)
+        curve = (row.link, row.receiver, row.settings, row.recipe or row.weights, row.label)
         sources[curve].add(row.weights)
         runs = points[curve, row.snr_db, row.iteration, row.metric]
         # A repeat of the same blocks adds nothing, so only the longer run counts.

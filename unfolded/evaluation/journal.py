@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from unfolded.files import read_json, write_json
+from unfolded.formats.versions import read_json, write_json
 
 _VERSION = 1
 _SECONDS_BETWEEN_SAVES = 2.0

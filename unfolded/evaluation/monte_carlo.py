@@ -2,14 +2,14 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import torch
 from pydantic import Field
 
-from unfolded.dsp.random import Precision
+from unfolded.dsp.random import Precision, seeded_layers
 from unfolded.errors import NumericalError
 from unfolded.evaluation.intervals import Interval, Ratio
 from unfolded.evaluation.journal import Journal
@@ -18,11 +18,14 @@ from unfolded.evaluation.results import Result
 from unfolded.links.base import SNR_LIMITS_DB, Link
 from unfolded.links.blocks import Observation, Truth, take
 from unfolded.receivers.base import Estimate, Oracle, Receiver
-from unfolded.settings import Settings
+from unfolded.receivers.origin import current_origin, fingerprint
+from unfolded.receivers.own_layers import evaluating
+from unfolded.settings import Settings, added, as_data, plain
 
 Blocks = Annotated[int, Field(ge=1, le=10**9)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Snr = Annotated[float, Field(ge=SNR_LIMITS_DB[0], le=SNR_LIMITS_DB[1])]
+ScoredSplit = Literal["test", "validation"]
 
 # Called after each batch with the blocks done and the most that the point will run.
 Progress = Callable[[int, int], None]
@@ -64,6 +67,7 @@ class Plan(Settings):
     device: str = "cpu"
     stop: Stop = Stop()
     mismatch: Mismatch = Mismatch()
+    split: ScoredSplit = added("test")
 
 
 @dataclass
@@ -113,19 +117,25 @@ class Tally:
 def draw_batches(
     link: Link, snr_db: float, plan: Plan, blocks: int, first: int = 0
 ) -> Iterator[tuple[Observation, Truth]]:
-    """Test blocks, from batch `first` on. A block is the same however many are asked for."""
+    """The plan's blocks, from batch `first` on. A block is the same however many are asked for."""
     size = link.batch_size
     for step in range(first, math.ceil(blocks / size)):
         observation, truth = link.draw(
-            size, snr_db, plan.seed, step=step, precision=plan.precision, device=plan.device
+            size,
+            snr_db,
+            plan.seed,
+            split=plan.split,
+            step=step,
+            precision=plan.precision,
+            device=plan.device,
         )
         wanted = slice(blocks - step * size)
         yield take(observation, wanted), take(truth, wanted)
 
 
 def receive(receiver: Receiver, observation: Observation, truth: Truth | None) -> list[Estimate]:
-    """Run a receiver without gradients. Only oracles are handed the truth."""
-    with torch.no_grad():
+    """Run a receiver in evaluation mode, without gradients. Only oracles get the truth."""
+    with torch.no_grad(), evaluating(receiver):
         arguments = (observation, truth) if isinstance(receiver, Oracle) else (observation,)
         estimates: list[Estimate] = receiver(*arguments)
     for index, estimate in enumerate(estimates):
@@ -142,9 +152,12 @@ def measure(
     plan: Plan,
     journal: Journal | None = None,
     progress: Progress | None = None,
+    label: str = "",
 ) -> Tally:
     """Run one point, continuing from whatever `journal` holds of it."""
-    key = repr((link, receiver.name, receiver.options, receiver.origin, snr_db, plan))
+    origin = current_origin(receiver)
+    key = repr((link, receiver.name, receiver.options, origin, snr_db, plan))
+    key += label + ("" if origin else fingerprint(receiver))
     saved = journal.get(key) if journal else None
     tally = Tally.restore(saved) if saved else Tally()
     most = plan.blocks or plan.stop.max_blocks or max(_CAP_IN_SYMBOLS // link.symbol_count, 100)
@@ -156,9 +169,10 @@ def measure(
         observation, truth = next(batches)
         noise = observation.noise_variance * 10 ** (mismatch.noise_db / 10)
         began = time.perf_counter()
-        estimates = receive(
-            receiver, replace(observation, link=assumed, noise_variance=noise), truth
-        )
+        with seeded_layers(plan.seed, tally.batches):
+            estimates = receive(
+                receiver, replace(observation, link=assumed, noise_variance=noise), truth
+            )
         tally.seconds += time.perf_counter() - began
         tally.add(estimates, truth, link.reports_median)
         if journal and journal.is_due:
@@ -171,11 +185,12 @@ def measure(
 
 
 def point_results(
-    link: Link, receiver: Receiver, snr_db: float, plan: Plan, tally: Tally
+    link: Link, receiver: Receiver, snr_db: float, plan: Plan, tally: Tally, label: str = ""
 ) -> list[Result]:
     changes = link.changes() + receiver.options.changes() + plan.mismatch.changes()
     changes += ["precision=double"] * (plan.precision == "double")
-    origin = receiver.origin
+    changes += ["split=validation"] * (plan.split == "validation")
+    origin, config = current_origin(receiver), _config(link, receiver, plan)
     return [
         Result(
             link.name,
@@ -187,23 +202,22 @@ def point_results(
             tally.blocks,
             plan.seed,
             " ".join(changes),
-            origin.source if origin else "unsaved" * receiver.is_unfolded,
+            origin.source if origin else "",
             origin.recipe if origin else "",
+            label,
+            config,
         )
         for iteration in range(len(tally.ratios))
         for metric, interval in tally.intervals(iteration).items()
     ]
 
 
-def evaluate(link: Link, receiver: Receiver, snr_db: Sequence[float], **plan: Any) -> list[Result]:
-    """Every metric at every SNR and iteration, with its 95 % interval.
-
-    The keywords are the config keys `blocks`, `seed`, `precision`, `device`, `stop` and
-    `mismatch`, the last two as dicts. One seed gives every receiver the same blocks.
-    """
-    how = Plan(**plan)
-    return [
-        result
-        for level in snr_db
-        for result in point_results(link, receiver, level, how, measure(link, receiver, level, how))
-    ]
+def _config(link: Link, receiver: Receiver, plan: Plan) -> dict[str, Any]:
+    config = link.by_key() | receiver.options.by_key() | {"receiver.iterations": receiver.depth}
+    if not receiver.has_step:
+        del config["receiver.iterations"]
+    config |= plan.mismatch.by_key() | {"precision": plan.precision, "split": plan.split}
+    if origin := current_origin(receiver):
+        trainer = origin.record.get("training", {}).get("trainer", {})
+        config |= {f"trainer.{key}": value for key, value in trainer.items()}
+    return plain(as_data(config))

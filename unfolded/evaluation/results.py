@@ -1,21 +1,17 @@
-"""Result rows, and the CSV files that hold them."""
+"""Result rows, and the names of the curves that they make."""
 
-import contextlib
-import csv
-import io
-import math
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import astuple, dataclass, fields
-from pathlib import Path
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from unfolded.errors import InputError
-from unfolded.files import check_version, read_text, write_text
+from unfolded.settings import as_override
 
-_VERSION = 1
-# A spreadsheet would run text that starts with one of these. The quote itself is escaped too.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+CurveKey = tuple[str, ...]
+
+_MOST_KEYS_IN_A_LABEL = 2
 
 
 @dataclass(frozen=True)
@@ -26,6 +22,8 @@ class Result:
         settings: the overrides that differ from the defaults.
         weights: where the weights came from; empty for a classical receiver.
         recipe: the same for weights whose training differed only in its seed.
+        label: the name that you gave the receiver, if any.
+        config: every setting behind the row, defaults included, as {"link.pilots": 16, ...}.
     """
 
     link: str
@@ -41,87 +39,115 @@ class Result:
     settings: str
     weights: str
     recipe: str
+    label: str = ""
+    config: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @property
-    def curve(self) -> tuple[str, str, str, str, str]:
-        return self.link, self.receiver, self.settings, self.weights, self.recipe
+    def curve(self) -> CurveKey:
+        return self.link, self.receiver, self.settings, self.weights, self.recipe, self.label
+
+    @property
+    def overrides(self) -> dict[str, str]:
+        """`settings` by key. A file's name may hold spaces."""
+        parts = re.split(r" (?=(?:\w+\.\w+|precision|split)=)", self.settings)
+        return dict(part.partition("=")[::2] for part in parts if part)
 
 
-COLUMNS = [column.name for column in fields(Result)]
+COLUMNS = [column.name for column in fields(Result) if column.name != "config"]
 
 
-def final(results: Iterable[Result]) -> list[Result]:
+class Results(list[Result]):
+    """A list of `Result` rows."""
+
+    def __add__(self, other: list[Result]) -> "Results":  # type: ignore[override]
+        return Results([*self, *other])
+
+    def final(self) -> "Results":
+        """Each point's last iteration."""
+        return final(self)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a column for each setting, and each curve's name under `label`."""
+        try:
+            import pandas
+        except ImportError:
+            raise InputError("to_pandas needs pandas: pip install pandas") from None
+        columns, rows = as_table(self)
+        labels = curve_labels(self)
+        return pandas.DataFrame(rows, columns=columns).assign(label=[labels[r.curve] for r in self])
+
+
+def as_table(results: Sequence[Result]) -> tuple[list[str], list[list[Any]]]:
+    """Column names and rows, with a column for each setting."""
+    keys = config_keys(results)
+    rows = [[*(getattr(r, name) for name in COLUMNS), *map(r.config.get, keys)] for r in results]
+    return [*COLUMNS, *keys], rows
+
+
+def config_keys(results: Iterable[Result]) -> list[str]:
+    return list(dict.fromkeys(key for row in results for key in row.config))
+
+
+def final(results: Iterable[Result]) -> Results:
     """Each point's last iteration."""
-    last = {}
-    for result in sorted(results, key=lambda result: result.iteration):
-        last[result.curve, result.seed, result.snr_db, result.metric] = result
-    return list(last.values())
+    last: dict[object, Result] = {}
+    for row in results:
+        point = row.curve, row.seed, row.snr_db, row.metric
+        if point not in last or row.iteration >= last[point].iteration:
+            last[point] = row
+    return Results(last.values())
 
 
-def curve_labels(results: Iterable[Result]) -> dict[tuple[str, ...], str]:
+def curve_labels(results: Iterable[Result]) -> dict[CurveKey, str]:
     """A short name for each curve, which tells it from the others."""
-    curves = list(dict.fromkeys(result.curve for result in results))
-    shared = set.intersection(*(set(curve[2].split(" ")) for curve in curves))
-    labels: dict[tuple[str, ...], str] = {}
-    for curve in curves:
-        link, receiver, settings, weights, _ = curve
-        rivals = {other[3] for other in curves if other[:3] == curve[:3] and other[3]}
-        parts = [link] * any(other[0] != link for other in curves) + [receiver]
-        parts += [f"trained ({weights})" if len(rivals) > 1 else "trained"] * bool(weights)
-        own = [change for change in settings.split(" ") if change and change not in shared]
-        parts += [change.removeprefix("link.").removeprefix("receiver.") for change in own]
-        labels[curve] = ", ".join(parts)
+    curves = {row.curve: row for row in results}
+    labels, seen = {}, Counter[str]()
+    for key, row in curves.items():
+        label = _label(row, list(curves.values()))
+        seen[label] += 1
+        labels[key] = label if seen[label] == 1 else f"{label} ({seen[label]})"
     return labels
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    def protect(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-
-    text = io.StringIO()
-    csv.writer(text).writerows([protect(cell) for cell in row] for row in (header, *rows))
-    write_text(path, text.getvalue())
-
-
-def write_results(path: Path, results: Iterable[Result]) -> None:
-    write_csv(path, [*COLUMNS, "format_version"], [(*astuple(row), _VERSION) for row in results])
-
-
-def read_results(path: str | Path) -> list[Result]:
-    """A `results.csv`, also after a spreadsheet has saved it again."""
-    path = Path(path)
-    text = read_text(path, 2**30)
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter)
-    results = []
-    try:
-        header = [name.strip().lower() for name in next(reader, [])]
-        missing = [name for name in (*COLUMNS, "format_version") if name not in header]
-        if missing:
-            raise InputError(f"{path}: not a results file, line 1 has no column '{missing[0]}'")
-        for cells in reader:
-            if any(cell.strip() for cell in cells):
-                if len(cells) != len(header):
-                    raise ValueError(f"{len(cells)} values under {len(header)} column names")
-                row = dict(zip(header, cells, strict=True))
-                check_version(path, _parse(row, "format_version", int), _VERSION)
-                results.append(Result(*(_parse(row, f.name, f.type) for f in fields(Result))))
-    except InputError:
-        raise
-    except (ValueError, csv.Error) as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-    if not results:
-        raise InputError(f"{path}: holds no results")
-    return results
+def _label(row: Result, curves: Sequence[Result]) -> str:
+    # A name of the user's own already tells the receiver from those with other names.
+    peers = [other for other in curves if other.label == row.label] if row.label else curves
+    same_link = [other for other in peers if other.link == row.link]
+    alike = [
+        other
+        for other in same_link
+        if other.receiver == row.receiver and bool(other.weights) == bool(row.weights)
+    ]
+    shown = {
+        key: value
+        for key, value in row.overrides.items()
+        if any(other.overrides.get(key) != value for other in peers)
+    }
+    shown |= _differing(row, same_link, ("link.", "mismatch.")) | _differing(
+        row, alike, "receiver."
+    )
+    parts = [row.link] * (len(same_link) < len(peers)) + [row.label or row.receiver]
+    if row.weights:
+        trainer = _differing(row, alike, "trainer.")
+        if len(trainer) <= _MOST_KEYS_IN_A_LABEL:
+            shown |= trainer
+        namesakes = {
+            other.weights
+            for other in alike
+            if all(other.config.get(key) == row.config.get(key) for key in shown)
+        }
+        parts += (
+            [f"trained ({row.weights})"] if len(namesakes) > 1 else ["trained"] * (not row.label)
+        )
+    short = (re.sub(r"^(link|receiver|trainer)\.", "", f"{k}={v}") for k, v in shown.items())
+    return ", ".join([*parts, *short])
 
 
-def _parse(row: dict[str, str], column: str, kind: Any) -> Any:
-    cell = row[column].strip()
-    if column == "metric" and not re.fullmatch(r"ber|ser|nmse_\w*db", cell):
-        raise ValueError(f"unknown metric {cell!r}")
-    if kind is str:
-        return cell.removeprefix("'")
-    with contextlib.suppress(ValueError):
-        if not math.isnan(value := kind(cell.replace(",", ".").replace("\u2212", "-"))):
-            return value
-    raise ValueError(f"{column} is {cell!r}, not a{' whole' * (kind is int)} number")
+def _differing(
+    row: Result, others: Sequence[Result], groups: str | tuple[str, ...]
+) -> dict[str, str]:
+    return {
+        key: as_override(value)
+        for key, value in row.config.items()
+        if key.startswith(groups) and any(o.config.get(key, value) != value for o in others)
+    }

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.channels.arrays import ArrayFile, write_arrays
 from unfolded.errors import InputError, warn
 from unfolded.evaluation.monte_carlo import Plan, draw_batches, receive
-from unfolded.files import check_version
+from unfolded.formats.arrays import ArrayFile, write_arrays
+from unfolded.formats.versions import check_version
 from unfolded.links.base import SNR_LIMITS_DB, Link
 from unfolded.links.blocks import Channels, Observation, take
 from unfolded.receivers.base import Receiver

@@ -20,10 +20,10 @@ _BUILT_IN: tuple[type[Link], ...] = (
 LINKS = {link.name: link for link in _BUILT_IN}
 
 
-def link_class(name: str) -> type[Link]:
+def link_class(name: str | type[Link]) -> type[Link]:
     return find_class("link", name, LINKS, Link)  # type: ignore[type-abstract]
 
 
-def make_link(name: str, **settings: Any) -> Link:
-    """The link called `name`, or your own as `package.module.Class`, with `settings` changed."""
+def make_link(name: str | type[Link], **settings: Any) -> Link:
+    """The link called `name`, or your own as its class or `package.module.Class`."""
     return link_class(name)(**settings)

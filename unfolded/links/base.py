@@ -15,14 +15,14 @@ from torch import Tensor
 from unfolded.channels.bases import product
 from unfolded.channels.fading import Hop
 from unfolded.channels.measured import measured_hop
-from unfolded.channels.prior import ChannelPrior
-from unfolded.channels.profiles import MAX_TAPS, SHAPES, tap_powers
+from unfolded.channels.profiles import MAX_TAPS, SCALED, SHAPES, tap_powers
 from unfolded.dsp.constellations import Constellation, Modulation, constellation
 from unfolded.dsp.random import Precision, Random, Split
 from unfolded.errors import InputError, warn
 from unfolded.links.blocks import Channels, Observation, Truth
 from unfolded.links.operator import Operator
-from unfolded.settings import Settings
+from unfolded.priors.given import ChannelPrior
+from unfolded.settings import Settings, plain
 
 Tones = Annotated[int, Field(ge=2, le=16384)]
 Taps = Annotated[int, Field(ge=1, le=MAX_TAPS)]
@@ -71,6 +71,7 @@ class Link(Settings):
     accepts_any_pilots: ClassVar[bool] = True
     # Whether channel errors can be so heavy-tailed that their median is worth reporting.
     reports_median: ClassVar[bool] = False
+    _rate_only_places_delays: ClassVar[bool] = False
 
     modulation: Modulation = "qpsk"
     profile: str = "uniform"
@@ -159,7 +160,7 @@ class Link(Settings):
         (seed, split, step, rank) fix its bits, channels and noise, whatever the SNR. Give `bits`
         (blocks, symbol_count·bits a symbol) to send your own, such as codewords.
         """
-        most = max(1, _MAX_VALUES_A_DRAW // self.block_values)
+        blocks, most = plain(blocks), max(1, _MAX_VALUES_A_DRAW // self.block_values)
         if not isinstance(blocks, int) or not 1 <= blocks <= most:
             raise InputError(f"blocks={blocks}: one draw of this link takes 1 to {most} blocks")
         levels = torch.as_tensor(snr_db, dtype=torch.float64, device="cpu")
@@ -171,11 +172,27 @@ class Link(Settings):
         noise_variance = noise_variance.to(random.device, random.dtype)
         indices = random.integers(len(self.constellation.points), blocks, self.symbol_count)
         if bits is not None:
-            indices = self.constellation.indices(bits, blocks, self.symbol_count).to(random.device)
+            own = torch.as_tensor(bits, device=random.device)
+            indices = self.constellation.indices(own, blocks, self.symbol_count)
         symbols, bits = self.constellation.modulate(indices, noise_variance)
         samples, pilots, channels = self.transmit(symbols, noise_variance, random)
         observation = Observation(self, samples, pilots, noise_variance)
         return observation, Truth(bits, symbols, channels, *self.scored)
+
+    def idle_keys(self) -> dict[str, str]:
+        source = "link.channel_file" if self.channel_file else f"link.profile={self.profile}"
+        is_shape = self.profile in SHAPES and not self.channel_file
+        keys = ["profile"] if self.channel_file else []
+        if self.channel_file or self.profile not in SCALED:
+            keys.append("delay_spread_ns")
+        if self._rate_only_places_delays and (self.channel_file or is_shape):
+            keys.append("sample_rate_hz")
+        return dict.fromkeys([*keys, *(() if is_shape else self._tap_keys)], f"with {source}")
+
+    @property
+    def _tap_keys(self) -> tuple[str, ...]:
+        """The keys that only size the exponential and uniform profiles."""
+        return ()
 
     def with_doppler(self, factor: float) -> Self:
         """This link with every Doppler shift multiplied by `factor`."""

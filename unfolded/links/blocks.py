@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+from unfolded.errors import InputError
 
 if TYPE_CHECKING:
     from unfolded.links.base import Link
@@ -17,8 +22,19 @@ T = TypeVar("T")
 Channels = dict[str, Tensor]
 
 
-@dataclass(frozen=True)
-class Observation:
+class _Blocks:
+    """Tensors with one row a block. Not frozen, since Lightning replaces them in a copy."""
+
+    def to(self, device: str | torch.device, non_blocking: bool = False) -> Self:
+        """A copy on `device`."""
+        return _combine(lambda part: part.to(torch.device(device), non_blocking=non_blocking), self)
+
+    def pin_memory(self) -> Self:
+        return _combine(lambda part: part.contiguous().pin_memory(), self)
+
+
+@dataclass(unsafe_hash=True)
+class Observation(_Blocks):
     """All that a real receiver knows about a batch of blocks.
 
     Attributes:
@@ -34,8 +50,8 @@ class Observation:
     noise_variance: Tensor
 
 
-@dataclass(frozen=True)
-class Truth:
+@dataclass
+class Truth(_Blocks):
     """What was sent and what it passed through. Only oracles, losses and metrics may read it.
 
     Attributes:
@@ -54,13 +70,30 @@ class Truth:
 
 def take(batch: T, rows: Tensor | slice) -> T:
     """The given blocks of a tensor, or of every tensor in a dict or a dataclass."""
-    value: Any = batch
-    if isinstance(value, Tensor):
-        value = value[rows] if isinstance(rows, slice) else value.index_select(0, rows)
-    elif isinstance(value, dict):
-        value = {key: take(item, rows) for key, item in value.items()}
-    elif is_dataclass(value) and not isinstance(value, type):
-        value = replace(
-            value, **{f.name: take(getattr(value, f.name), rows) for f in fields(value)}
-        )
-    return value
+    if isinstance(rows, slice):
+        return _combine(lambda part: part[rows], batch)
+    return _combine(lambda part: part.index_select(0, rows), batch)
+
+
+def _join(batches: Sequence[T], **_: Any) -> T:
+    return _combine(lambda *parts: torch.cat(parts), *batches)
+
+
+def _combine(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+    """`first`, with `function` of each of its tensors and their like in `others`."""
+    every = (first, *others)
+    if isinstance(first, Tensor):
+        return function(*every)
+    if isinstance(first, dict):
+        return {key: _combine(function, *(each[key] for each in every)) for key in first}
+    if is_dataclass(first) and not isinstance(first, type):
+        names = [part.name for part in fields(first)]
+        parts = {name: _combine(function, *(getattr(x, name) for x in every)) for name in names}
+        return replace(first, **parts)
+    if any(other != first for other in others):
+        raise InputError("blocks from links with different settings cannot share a batch")
+    return first
+
+
+# A DataLoader with a batch size joins its items' blocks.
+default_collate_fn_map[_Blocks] = _join

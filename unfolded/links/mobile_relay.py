@@ -9,11 +9,10 @@ from pydantic import Field
 from torch import Tensor
 
 from unfolded.channels.fading import Hop
-from unfolded.channels.prior import sum_axis
 from unfolded.dsp.ofdm import add_prefix, cascade, convolve, to_samples, to_tones
 from unfolded.dsp.random import Random
 from unfolded.dsp.sequences import chirp
-from unfolded.dsp.tensors import constant, pad_to
+from unfolded.dsp.tensors import constant, pad_to, sum_axis
 from unfolded.errors import InputError, warn
 from unfolded.links.base import Hertz, Link, Prefix, SampleRate, Taps, Tones, cascaded, every_block
 from unfolded.links.blocks import Channels
@@ -95,6 +94,10 @@ class MobileRelay(Link):
         self.require_size(self.block_values, "link.subcarriers and the taps")
         if self.cascade_cycles * self.window / self.subcarriers > 0.3 and not self.channel_file:
             warn(f"link.subblocks={self.subblocks}: the channel is far from constant within one")
+
+    @property
+    def _tap_keys(self) -> tuple[str, ...]:
+        return "taps_sr", "taps_rd"
 
     @cached_property
     def hops(self) -> tuple[Hop, Hop]:

@@ -10,7 +10,6 @@ from pydantic import Field
 from torch import Tensor
 
 from unfolded.channels.fading import Hop
-from unfolded.channels.prior import MAX_COEFFICIENTS
 from unfolded.dsp.ofdm import add_prefix, cascade, convolve, to_samples
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant, scatter
@@ -18,6 +17,7 @@ from unfolded.errors import InputError, warn
 from unfolded.links.base import Link, Prefix, SampleRate, Taps, Tones, cascaded
 from unfolded.links.blocks import Channels
 from unfolded.links.operator import Operator
+from unfolded.priors.given import MAX_COEFFICIENTS
 
 TapsByRelay = Annotated[tuple[Taps, ...], Field(min_length=1, max_length=64)]
 Doppler = Annotated[float, Field(ge=0, le=4)]
@@ -83,6 +83,7 @@ class MultiRelay(Link):
     name: ClassVar[str] = "multi_relay"
     operator: ClassVar[type[MultiRelayOperator]] = MultiRelayOperator
     reports_median: ClassVar[bool] = True
+    _rate_only_places_delays: ClassVar[bool] = True
 
     subcarriers: Tones = 128
     cyclic_prefix: Prefix = 8
@@ -119,6 +120,12 @@ class MultiRelay(Link):
         self.require_size(values, "link.subcarriers, the taps and the Doppler")
         if self.pilots < 2 * self.taps:
             warn(f"link.pilots={self.pilots} leaves little to average over {self.taps} taps")
+
+    @property
+    def _tap_keys(self) -> tuple[str, ...]:
+        # Lists of another length also change the number of relays.
+        same_count = len(self.taps_sr) == len(self.defaults()["taps_sr"])
+        return ("taps_sr", "taps_rd") if same_count else ()
 
     @cached_property
     def hops(self) -> list[tuple[Hop, Hop]]:

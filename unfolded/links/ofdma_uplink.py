@@ -110,6 +110,14 @@ class OfdmaUplink(Link):
             )
 
     @property
+    def _tap_keys(self) -> tuple[str, ...]:
+        return ("taps",)
+
+    def idle_keys(self) -> dict[str, str]:
+        other = "pilot_power" if self.training == "multiplexed" else "multiplexed_pilots"
+        return super().idle_keys() | {other: f"with link.training={self.training}"}
+
+    @property
     def cycles(self) -> float:
         """The Doppler shift in cycles a frame."""
         samples = self.symbols * (self.subcarriers + self.cyclic_prefix)

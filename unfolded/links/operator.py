@@ -2,7 +2,7 @@
 
 The received tones are linear in the channel given the symbols, and linear in the symbols given
 the channel. A receiver that is written against `Operator` runs on every link. Grids and
-responses are described in `unfolded.channels.prior`.
+responses are described in `unfolded.priors.given`.
 """
 
 from __future__ import annotations
@@ -13,11 +13,10 @@ from typing import TYPE_CHECKING, Generic, TypeVar, cast
 import torch
 from torch import Tensor
 
-from unfolded.channels.prior import ChannelPrior, sum_axis
 from unfolded.dsp.ofdm import to_tones
-from unfolded.dsp.solvers import cholesky, gaussian_posterior
-from unfolded.dsp.tensors import TINY, power
+from unfolded.dsp.tensors import TINY, power, sum_axis
 from unfolded.links.blocks import Channels, Observation
+from unfolded.priors.given import ChannelPrior
 
 if TYPE_CHECKING:
     from unfolded.links.base import Link
@@ -83,8 +82,9 @@ class Operator(Generic[LinkT]):
     def pilot_power(self) -> Tensor:
         return power(self.pilots).contiguous()
 
-    @property
+    @cached_property
     def prior(self) -> ChannelPrior:
+        """The link's own statistics, unless a receiver assigns another prior."""
         return self.link.prior(self.tolerance)
 
     def no_symbols(self) -> tuple[Tensor, Tensor]:
@@ -121,8 +121,7 @@ class Operator(Generic[LinkT]):
         weights = (noise * scale + self.tolerance).reciprocal()
         grid = self.transmit(symbols)
         views = self.prior.split(self.received * weights)
-        target = self.prior.response_adjoint(grid.conj()[:, :, None] * views)
-        return gaussian_posterior(cholesky(self.prior.gram(grid, weights), 1.0), target)
+        return self.prior.posterior(grid, weights, grid.conj()[:, :, None] * views)
 
     def detect(self, response: Tensor, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """`equalise` with `response` taken as exact, given what is believed of the symbols."""

@@ -96,6 +96,7 @@ class SfbcRelay(Link):
     operator: ClassVar[type[SfbcRelayOperator]] = SfbcRelayOperator
     snr_range_db: ClassVar[tuple[float, float]] = (0.0, 18.0)
     accepts_any_pilots: ClassVar[bool] = False
+    _rate_only_places_delays: ClassVar[bool] = True
 
     subcarriers: Tones = 1024
     cyclic_prefix: Prefix = 256
@@ -118,6 +119,10 @@ class SfbcRelay(Link):
                 f"{spacing}: taps whose delays differ by a multiple of {pilots} samples alias "
                 "onto each other, so the pilots cannot tell them apart and the error has a floor"
             )
+
+    @property
+    def _tap_keys(self) -> tuple[str, ...]:
+        return ("taps",)
 
     @cached_property
     def every_hop(self) -> Hop:

@@ -135,6 +135,7 @@ class SingleCarrierRelay(Link):
     snr_range_db: ClassVar[tuple[float, float]] = (0.0, 40.0)
     accepts_any_pilots: ClassVar[bool] = False
     reports_median: ClassVar[bool] = True
+    _rate_only_places_delays: ClassVar[bool] = True
 
     block_length: Tones = 32
     cyclic_prefix: Prefix = 8
@@ -157,6 +158,10 @@ class SingleCarrierRelay(Link):
         self.require_size(self.block_values, "link.relays, link.block_length and the frame counts")
         if self.data_blocks < 10:
             warn(f"link.data_blocks={self.data_blocks} is too few to estimate a correlation well")
+
+    @property
+    def _tap_keys(self) -> tuple[str, ...]:
+        return ("taps",)
 
     @cached_property
     def every_hop(self) -> Hop:

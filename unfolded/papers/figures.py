@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from unfolded.evaluation.intervals import Interval, decibels
-from unfolded.evaluation.plots import METRIC_LABELS, Curve, Panel, exact, save_figure
-from unfolded.evaluation.results import write_csv
+from unfolded.formats.tables import write_csv
 from unfolded.papers.lab import Lab, Probe
+from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, exact, save_figure
 
 Reader = Callable[[Lab, Probe], Interval]
 

@@ -13,12 +13,12 @@ from unfolded.dsp.tensors import power
 from unfolded.evaluation.intervals import Interval, Ratio, decibels
 from unfolded.evaluation.metrics import block_errors
 from unfolded.evaluation.monte_carlo import Plan, draw_batches
-from unfolded.evaluation.plots import exact
 from unfolded.links.base import Link, per_link
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.theory import data_aided_error, noise_variance
 from unfolded.receivers.td_mmse import TdMmse, codeword_least_squares
+from unfolded.reporting.figures import exact
 
 _BATCH = 128
 

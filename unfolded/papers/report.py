@@ -8,7 +8,7 @@ from pathlib import Path
 import jinja2
 
 from unfolded import __version__
-from unfolded.files import write_text
+from unfolded.formats.files import write_text
 from unfolded.papers.claims import Finding, Paper
 
 

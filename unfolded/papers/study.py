@@ -7,10 +7,10 @@ from typing import Any
 
 from unfolded.evaluation.intervals import Interval, format_interval
 from unfolded.evaluation.monte_carlo import Mismatch
-from unfolded.evaluation.plots import METRIC_LABELS, Curve, Panel, save_figure
 from unfolded.papers.lab import Lab, Probe
 from unfolded.receivers.base import Receiver
-from unfolded.training.learned import learned_values, plot_learned
+from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, save_figure
+from unfolded.reporting.learned import learned_values, plot_learned
 from unfolded.training.weights import make_receiver
 
 Changes = Mapping[str, Any]

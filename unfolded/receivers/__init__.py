@@ -28,5 +28,5 @@ _BUILT_IN: tuple[type[Receiver], ...] = (
 RECEIVERS = {receiver.name: receiver for receiver in _BUILT_IN}
 
 
-def receiver_class(name: str) -> type[Receiver]:
+def receiver_class(name: str | type[Receiver]) -> type[Receiver]:
     return find_class("receiver", name, RECEIVERS, Receiver)

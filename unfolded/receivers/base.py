@@ -12,6 +12,9 @@ from unfolded.dsp.tensors import rows_where
 from unfolded.errors import InputError, unknown
 from unfolded.links.base import Link
 from unfolded.links.blocks import Channels, Observation, Truth, take
+from unfolded.links.operator import Operator
+from unfolded.priors.given import ChannelPrior
+from unfolded.receivers.own_layers import call_converted, in_other_precision
 from unfolded.receivers.values import Layer, Learnable, Value
 from unfolded.settings import Settings
 
@@ -53,12 +56,22 @@ class State:
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a receiver's weights came from."""
+    """Where a receiver's weights came from.
+
+    Attributes:
+        link: the name of the link that they were trained for; empty if that is not known.
+        recipe: the same for weights whose training differed only in its seed.
+        digest: tells these weights from all others.
+        state: the receiver's `fingerprint` while it holds these weights.
+        record: the `link_settings` and the `training` of their file.
+    """
 
     source: str = field(repr=False)
     link: str
     recipe: str
     digest: str
+    state: str = field(default="", repr=False)
+    record: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
 
 class ReceiverOptions(Settings):
@@ -92,7 +105,7 @@ class Receiver(nn.Module):
         super().__init__()
         self.options = self.Options(**options)
         asked = self.options.iterations
-        if asked and type(self).step is Receiver.step:
+        if asked and not self.has_step:
             raise InputError(f"receiver.iterations={asked}: {self.name} does not iterate")
         self.depth = self.default_iterations if asked is None else asked
         self.is_unfolded = self.is_shared = False
@@ -111,10 +124,18 @@ class Receiver(nn.Module):
         if not isinstance(link, self.links):
             served = ", ".join(served.name for served in self.links)
             raise InputError(f"receiver={self.name} serves link={served}, not {link.name}")
-        if self.origin and self.origin.link != link.name:
+        if self.origin and self.origin.link not in ("", link.name):
             raise InputError(
                 f"{self.origin.source}: trained for link={self.origin.link}, not {link.name}"
             )
+
+    def channel_prior(self, link: Link) -> ChannelPrior | None:
+        """What this receiver believes of the channel, if not the link's own statistics."""
+        return None
+
+    @property
+    def has_step(self) -> bool:
+        return type(self).step is not Receiver.step
 
     @property
     def learnables(self) -> dict[str, Learnable]:
@@ -142,6 +163,15 @@ class Receiver(nn.Module):
             part.requires_grad_(name in names)
         return self
 
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """Ordinary layers follow the observation's precision, as `Value`s do."""
+        given = next(iter(arguments), keywords.get("observation"))
+        if isinstance(given, Observation):
+            dtype = given.samples.dtype
+            if stored := in_other_precision(self, dtype):
+                return call_converted(self, stored, dtype, arguments, keywords)
+        return super().__call__(*arguments, **keywords)
+
     def forward(self, observation: Observation, depth: int | None = None) -> list[Estimate]:
         """Estimates for iterations 0 to `depth`, which is the receiver's own by default."""
         link, depth = observation.link, self.depth if depth is None else depth
@@ -149,7 +179,7 @@ class Receiver(nn.Module):
         low, high = link.snr_range_db
         snr = ((2 * link.snr_db(observation.noise_variance) - low - high) / (high - low))[:, None]
         snr = snr.clamp(-1, 1)
-        operator = link.operator(observation)
+        operator = self._bind(observation)
         state = self.start(operator, Layer(0, snr))
         estimates = [self._report(link, state, Layer(0, snr))]
         rows: Tensor | None = None
@@ -161,11 +191,18 @@ class Receiver(nn.Module):
                 if len(busy) < len(snr):
                     rows = busy if rows is None else rows[busy]
                     state, snr = take(state, busy), snr[busy]
-                    operator = link.operator(take(observation, rows))
+                    operator = self._bind(take(observation, rows))
             state = self.step(operator, state, Layer(index, snr))
             estimate = self._report(link, state, Layer(index, snr))
             estimates.append(estimate if rows is None else _merge(estimates[-1], rows, estimate))
         return estimates + estimates[-1:] * (depth + 1 - len(estimates))
+
+    def _bind(self, observation: Observation, *tolerance: float) -> Operator[Any]:
+        """The link's operator, with this receiver's prior."""
+        operator = observation.link.operator(observation, *tolerance)
+        if (prior := self.channel_prior(observation.link)) is not None:
+            operator.prior = prior
+        return operator
 
     def _report(self, link: Link, state: State, layer: Layer) -> Estimate:
         variance = state.variance / self.confidence(layer)

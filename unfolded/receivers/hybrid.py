@@ -12,6 +12,7 @@ from unfolded.links.base import Link
 from unfolded.links.blocks import Channels
 from unfolded.links.single_carrier_relay import SingleCarrierRelay, SingleCarrierRelayOperator
 from unfolded.receivers.base import Receiver, State
+from unfolded.receivers.known_channel import detect_known
 from unfolded.receivers.values import Layer, Value
 
 
@@ -28,6 +29,11 @@ def equalise_mmse(operator: SingleCarrierRelayOperator, channels: Channels) -> S
     noise = operator.noise(spread)
     detected = operator.equalise_slots(direct, relayed, nothing, spread, residual, noise)
     return State(channels, *detected)
+
+
+@detect_known.register
+def _(operator: SingleCarrierRelayOperator, channels: Channels, options: Any) -> State:
+    return equalise_mmse(operator, channels)
 
 
 def _pilot_tones(operator: SingleCarrierRelayOperator) -> tuple[Tensor, Tensor]:

@@ -7,19 +7,12 @@ import torch
 from unfolded.errors import InputError
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation, Truth
-from unfolded.links.mobile_relay import MobileRelay, MobileRelayOperator
-from unfolded.links.multi_relay import MultiRelayOperator
-from unfolded.links.ofdma_uplink import OfdmaUplinkOperator
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
-from unfolded.links.single_carrier_relay import SingleCarrierRelayOperator
-from unfolded.receivers import subblock_detectors
 from unfolded.receivers.base import Oracle, ReceiverOptions, State
-from unfolded.receivers.hybrid import equalise_mmse
+from unfolded.receivers.known_channel import check_detector, detect_known
 from unfolded.receivers.subblock_detectors import DetectorOptions
-from unfolded.receivers.td_mmse import PilotData, combine_phases
-from unfolded.receivers.tikhonov import detect_lmmse
+from unfolded.receivers.td_mmse import PilotData
 from unfolded.receivers.values import Layer
-from unfolded.receivers.weighted_average import zero_force
 
 # The share of a true channel's energy that an oracle's basis may miss.
 _TOLERANCE = 1e-10
@@ -33,28 +26,10 @@ class PerfectCsi(Oracle):
     options: DetectorOptions
 
     def check(self, link: Link) -> None:
-        if isinstance(link, MobileRelay):
-            self.options.check_fit(link)
-        elif self.options.replace(iterations=None) != DetectorOptions():
-            raise InputError("perfect_csi's detector options apply to link=mobile_relay only")
+        check_detector(link, self.options)
 
     def reveal(self, observation: Observation, truth: Truth) -> State:
-        operator, channels = observation.link.operator(observation, _TOLERANCE), truth.channels
-        match operator:
-            case MultiRelayOperator():
-                detected = detect_lmmse(operator, channels["end_to_end"], operator.total_noise)[:2]
-            case MobileRelayOperator():
-                mmse = float(self.options.detector != "zf")
-                detected = subblock_detectors.detect(operator, channels, self.options, mmse)
-            case SfbcRelayOperator():
-                detected = combine_phases(operator, channels)
-            case OfdmaUplinkOperator():
-                return zero_force(operator, channels["end_to_end"])
-            case SingleCarrierRelayOperator():
-                return equalise_mmse(operator, channels)
-            case _:
-                detected = operator.detect(operator.response_of(channels), *operator.no_symbols())
-        return State(channels, *detected)
+        return detect_known(self._bind(observation, _TOLERANCE), truth.channels, self.options)
 
 
 class GenieOptions(ReceiverOptions):
@@ -75,7 +50,7 @@ class Genie(Oracle):
             raise InputError("receiver.estimator=pilot_data applies to link=sfbc_relay only")
 
     def reveal(self, observation: Observation, truth: Truth) -> State:
-        operator = observation.link.operator(observation, _TOLERANCE)
+        operator = self._bind(observation, _TOLERANCE)
         certain = torch.zeros_like(truth.symbols.real)
         if isinstance(operator, SfbcRelayOperator) and self.options.estimator == "pilot_data":
             layer = Layer(1, certain[:, :1])

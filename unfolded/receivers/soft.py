@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.channels.prior import sum_axis
-from unfolded.dsp.solvers import cholesky, gaussian_posterior
-from unfolded.dsp.tensors import TINY, power
+from unfolded.dsp.tensors import TINY, power, sum_axis
 from unfolded.links.blocks import Channels
 from unfolded.links.operator import Operator, own_power
 from unfolded.receivers.base import Receiver, State, mix
@@ -122,8 +120,8 @@ class Soft(Receiver):
         prior, conjugate = operator.prior, belief.grid.conj().resolve_conj()
         evidence = conjugate[:, :, None] * prior.split(operator.received * weights)
         evidence = evidence if bias is None else evidence - bias
-        factor = cholesky(prior.gram(belief.grid, weights), self.regularisation(layer))
-        coefficients, covariance = gaussian_posterior(factor, prior.response_adjoint(evidence))
+        strength = self.regularisation(layer)
+        coefficients, covariance = prior.posterior(belief.grid, weights, evidence, strength)
         response, error = prior.response(coefficients), prior.error_power(covariance)
         predicted = prior.apply(response, belief.grid)
 

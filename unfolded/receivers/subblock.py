@@ -92,6 +92,10 @@ class SubblockOptions(DetectorOptions):
     smoothing: Literal["polynomial", "linear"] = "polynomial"
     polynomial_order: Annotated[int, Field(ge=0, le=16)] = 2
 
+    def idle_keys(self) -> dict[str, str]:
+        linear = {"polynomial_order": "with receiver.smoothing=linear"}
+        return super().idle_keys() | (linear if self.smoothing == "linear" else {})
+
 
 class SubblockLeastSquares(_MobileReceiver):
     """Least squares in subblocks (11), (21), polynomial smoothing, and subblock detection."""

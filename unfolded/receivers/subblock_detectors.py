@@ -15,7 +15,8 @@ from unfolded.dsp.tensors import TINY, constant, power
 from unfolded.errors import InputError
 from unfolded.links.blocks import Channels
 from unfolded.links.mobile_relay import MobileRelay, MobileRelayOperator
-from unfolded.receivers.base import ReceiverOptions
+from unfolded.receivers.base import ReceiverOptions, State
+from unfolded.receivers.known_channel import check_detector, detect_known
 
 
 class DetectorOptions(ReceiverOptions):
@@ -25,6 +26,10 @@ class DetectorOptions(ReceiverOptions):
     detector: Literal["zf", "mmse", "banded"] = "zf"
     detector_subblocks: Annotated[int, Field(ge=1, le=128)] = 8
     bandwidth: Annotated[int, Field(ge=0, le=32)] = 2
+
+    def idle_keys(self) -> dict[str, str]:
+        other = "detector_subblocks" if self.detector == "banded" else "bandwidth"
+        return {other: f"with receiver.detector={self.detector}"}
 
     def check_fit(self, link: MobileRelay) -> None:
         count, size = self.detector_subblocks, link.subcarriers
@@ -70,6 +75,18 @@ def detect(
     scale = (shares.mean(1) + TINY).reciprocal()
     symbols = (responses.conj() * inverse * pieces).sum(1) * scale  # (34)
     return symbols, disturbance * ((shares * inverse).mean(1) + TINY) * scale.square()
+
+
+@detect_known.register
+def _detect_known(
+    operator: MobileRelayOperator, channels: Channels, options: DetectorOptions
+) -> State:
+    return State(channels, *detect(operator, channels, options, float(options.detector != "zf")))
+
+
+@check_detector.register
+def _check_detector(link: MobileRelay, options: DetectorOptions) -> None:
+    options.check_fit(link)
 
 
 @lru_cache(maxsize=8)

@@ -13,6 +13,7 @@ from unfolded.links.base import per_link
 from unfolded.links.blocks import Channels
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
+from unfolded.receivers.known_channel import detect_known
 from unfolded.receivers.values import Layer, Value
 
 
@@ -30,6 +31,11 @@ def combine_phases(operator: SfbcRelayOperator, channels: Channels) -> tuple[Ten
     matched = (alamouti.combine(gains, link.off_tones(operator.received)) * weights).sum(1)
     variance = ((power(gains).sum(2) * weights).sum(1) / 2 + TINY).reciprocal()
     return matched * variance, variance
+
+
+@detect_known.register
+def _(operator: SfbcRelayOperator, channels: Channels, options: Any) -> State:
+    return State(channels, *combine_phases(operator, channels))
 
 
 @per_link

@@ -15,8 +15,10 @@ from unfolded.dsp.tensors import TINY, constant
 from unfolded.dsp.tikhonov import Penalty, decompose
 from unfolded.errors import InputError
 from unfolded.links.base import Link, per_link
+from unfolded.links.blocks import Channels
 from unfolded.links.multi_relay import MultiRelay, MultiRelayOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
+from unfolded.receivers.known_channel import detect_known
 from unfolded.receivers.values import Layer, Value
 
 Matrix = tuple[tuple[float | complex, ...], ...]
@@ -52,6 +54,12 @@ def detect_lmmse(
     # The bias and the variance take the matrix as diagonal, which spares its inverse.
     variance = link.off_tones(disturbance) / link.off_tones(gains)
     return link.off_tones(solution * amplitudes.reciprocal()) * (1 + variance), variance, solution
+
+
+@detect_known.register
+def _(operator: MultiRelayOperator, channels: Channels, options: Any) -> State:
+    symbols, variance, _ = detect_lmmse(operator, channels["end_to_end"], operator.total_noise)
+    return State(channels, symbols, variance)
 
 
 @per_link

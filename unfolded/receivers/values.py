@@ -90,7 +90,7 @@ class Value(Learnable):
         layers: Layers = "all",
     ) -> None:
         super().__init__(layers)
-        self.classical, self.kind, self.size = classical, kind, size
+        self.classical, self.kind, self.size = float(classical), kind, int(size)
         start = classical if start is None else start
         if (kind != "real" and start <= 0) or (kind == "fraction" and start >= 1):
             raise ValueError(f"a {kind} value cannot start training from {start}; give `start`")

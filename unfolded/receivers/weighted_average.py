@@ -15,8 +15,10 @@ from unfolded.dsp.solvers import cholesky
 from unfolded.dsp.tensors import TINY, constant, power
 from unfolded.errors import InputError
 from unfolded.links.base import Link, per_link
+from unfolded.links.blocks import Channels
 from unfolded.links.ofdma_uplink import OfdmaUplink, OfdmaUplinkOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
+from unfolded.receivers.known_channel import detect_known
 from unfolded.receivers.values import Layer, Value
 
 # Basis weights are learned at this many Doppler frequencies, so they fit any basis order.
@@ -56,6 +58,11 @@ def zero_force(
     symbols = link.off_tones(to_tones(samples) * gains.conj() * inverse)
     variance = link.off_tones((operator.noise_variance + channel_error) * inverse)
     return State({"end_to_end": taps}, symbols, variance)
+
+
+@detect_known.register
+def _(operator: OfdmaUplinkOperator, channels: Channels, options: Any) -> State:
+    return zero_force(operator, channels["end_to_end"])
 
 
 def _error_of_average(operator: OfdmaUplinkOperator, share: float) -> Tensor:

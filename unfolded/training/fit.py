@@ -1,110 +1,74 @@
-"""A training run: validation, the best weights, checkpoints and resuming."""
+"""Runs a training job in Lightning, or continues it."""
 
-import itertools
 import logging
-import math
-import time
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelSummary, ProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from unfolded.errors import NumericalError
-from unfolded.files import format_header
+from unfolded.dsp.random import seeded_layers
+from unfolded.errors import InputError, NumericalError
+from unfolded.training.cluster import is_first_process, srun_tasks
+from unfolded.training.data import LinkDataModule
+from unfolded.training.interrupts import Interrupted, Interrupts
 from unfolded.training.job import Job
-from unfolded.training.module import UnfoldedModule
-from unfolded.training.weights import load_tensors, save_tensors, save_weights
+from unfolded.training.keeper import CheckpointFiles, Keeper, Record, Report
+from unfolded.training.module import ReceiverModule
+from unfolded.training.weights import adopt, read_weights
 
-_CHECKPOINT_VERSION = 1
-
-Record = dict[str, float]
-
-
-class _CheckpointFiles(CheckpointIO):
-    """Atomic, versioned, and readable with `weights_only=True`."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
-        save_tensors(Path(path), checkpoint | format_header("checkpoint", _CHECKPOINT_VERSION))
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return load_tensors(Path(path), "checkpoint", _CHECKPOINT_VERSION)
-
-    def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
+_DATA_KEYS = ("blocks", "snr_db", "variations", "validate_every", "validation_batches")
+_MODULE_KEYS = ("loss", "learning_rate", "learn", "shared", "schedule", "optimizer", "scheduler")
 
 
-class _Keeper(Callback):
-    """Validates, keeps the best weights and the history, and writes the checkpoint."""
+def fit(job: Job, folder: Path | None, report: Report) -> list[Record]:
+    """Train `job.receiver`, and leave it with its best weights. Returns the history.
 
-    def __init__(self, job: Job, folder: Path, report: Callable[[Record, bool], None]) -> None:
-        self.history: list[Record] = []
-        self.interruption: BaseException | None = None
-        self._job, self._folder, self._report = job, folder, report
-        self._best = math.inf
-        self._step_began = 0.0
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history, "best": self._best}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.history, self._best = state_dict["history"], state_dict["best"]
-        for record in self.history:
-            self._report(record, True)
-
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        if not self.history:
-            self._record(trainer, module, {}, validate=True)
-
-    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        self._step_began, module.seconds_drawing = time.perf_counter(), 0.0
-
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        record = {
-            "train/loss": module.last_loss,
-            "train/seconds": time.perf_counter() - self._step_began,
-            "train/data_seconds": module.seconds_drawing,
-        }
-        step, settings = trainer.global_step, self._job.settings
-        is_due = step % settings.validate_every == 0 or step == settings.max_steps
-        self._record(trainer, module, record, is_due)
-        if is_due:
-            trainer.save_checkpoint(self._folder / "checkpoint.ckpt")
-
-    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
-        self.interruption = exception
-
-    def _record(self, trainer: Trainer, module: Any, record: Record, validate: bool) -> None:
-        step = trainer.global_step
-        record = {"step": step, **record, **(module.validate() if validate else {})}
-        loss = record.get("validation/loss")
-        if loss is not None and not math.isfinite(loss):
-            kept = "weights.pt holds the last good weights" if step else "no weights were good"
-            raise NumericalError(f"the validation loss is not finite at step {step}; {kept}")
-        if loss is not None and loss < self._best:
-            self._best = loss
-            if trainer.is_global_zero:
-                training = self._job.describe() | {"outcome": {"step": step, "loss": loss}}
-                save_weights(self._folder / "weights.pt", self._job.link, module.receiver, training)
-        self.history.append(record)
-        self._report(record, False)
-
-
-def fit(job: Job, folder: Path, report: Callable[[Record, bool], None]) -> list[Record]:
-    """Train into `folder`, continuing from its checkpoint if it has one. Returns the history.
-
-    `report` gets each step's record, and whether it is replayed from the checkpoint.
+    With a `folder`, the weights and the checkpoint are kept there, and it continues from them.
     """
-    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    settings, device, keeper = job.settings, torch.device(job.device), _Keeper(job, folder, report)
-    checkpoint = folder / "checkpoint.ckpt"
-    with warnings.catch_warnings():
-        # Lightning's advice on data loaders and idle GPUs does not apply to drawn blocks.
-        warnings.filterwarnings("ignore", module="lightning")
+    data = LinkDataModule(
+        job.link, seed=job.seed, precision=job.precision, **_keys(job, _DATA_KEYS)
+    )
+    keeper, checkpoint = Keeper(job, data, folder, report), folder and folder / "checkpoint.ckpt"
+    if checkpoint and checkpoint.exists():
+        keeper.load_state_dict(
+            CheckpointFiles().load_checkpoint(checkpoint)["callbacks"]["_Keeper"]
+        )
+    for record in keeper.history:
+        report(record, True)
+    steps = keeper.history[-1]["step"] if keeper.history else 0
+    if steps < job.settings.max_steps and not keeper.has_stopped:
+        try:
+            with _quietly(), seeded_layers(job.seed), patch.dict(os.environ):
+                _run(job, data, keeper, folder, checkpoint if keeper.history else None)
+        except NumericalError as error:
+            kept = f"; {folder / 'weights.pt'} holds the last good weights" if folder else ""
+            raise NumericalError(
+                f"{error}. Training stopped{kept * bool(keeper.history)}."
+            ) from None
+    # Under srun without `out`, each process has a folder of its own, and only the first writes.
+    weights = folder / "weights.pt" if folder and (folder / "weights.pt").exists() else None
+    if not (weights or keeper.best_weights):
+        raise InputError(f"{folder}: its weights.pt is gone. Choose a new folder.")
+    adopt(job.receiver, read_weights(weights) if weights else keeper.best_weights, weights)
+    job.receiver.zero_grad()
+    return keeper.history
+
+
+def _run(
+    job: Job, data: LinkDataModule, keeper: Keeper, folder: Path | None, checkpoint: Path | None
+) -> None:
+    settings, device, interrupts = job.settings, torch.device(job.device), Interrupts()
+    module = ReceiverModule(job.receiver, **_keys(job, _MODULE_KEYS))
+    try:
         trainer = Trainer(
             accelerator=device.type,
             devices=[device.index] if device.index and settings.devices == 1 else settings.devices,
@@ -112,26 +76,70 @@ def fit(job: Job, folder: Path, report: Callable[[Record, bool], None]) -> list[
             strategy="ddp_find_unused_parameters_true" if job.is_distributed else "auto",
             max_steps=settings.max_steps,
             max_epochs=-1,
+            accumulate_grad_batches=settings.accumulate,
             gradient_clip_val=1.0,
-            callbacks=[keeper],
-            plugins=[_CheckpointFiles()],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            use_distributed_sampler=False,
+            num_sanity_val_steps=0 if checkpoint else -1,  # the validation at step 0
+            callbacks=[*job.callbacks, interrupts, keeper],
+            plugins=[CheckpointFiles(), *_cluster(job)],
+            logger=_logger(job, folder),
+            enable_progress_bar=any(isinstance(each, ProgressBar) for each in job.callbacks),
+            enable_model_summary=any(isinstance(each, ModelSummary) for each in job.callbacks),
             default_root_dir=folder,
         )
-        module = UnfoldedModule(job.receiver, job.stream, settings)
-        try:
-            trainer.fit(
-                module, itertools.count(), ckpt_path=checkpoint if checkpoint.exists() else None
-            )
-        except SystemExit:
-            # Lightning turns Ctrl-C and SIGTERM into an exit, which would pass for success.
-            if isinstance(keeper.interruption, KeyboardInterrupt):
-                raise keeper.interruption from None
-            raise KeyboardInterrupt from None
-    if torch.distributed.is_initialized():
-        torch.distributed.destroy_process_group()
-    return keeper.history
+        with interrupts.watching(trainer):
+            trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
+    except MisconfigurationException as error:
+        raise InputError(" ".join(str(error).split())[:300]) from None
+    except (Interrupted, SystemExit):
+        # Lightning turns Ctrl-C into an exit, which would pass for success.
+        if not interrupts.seen:
+            raise
+    finally:
+        if job.is_distributed and torch.distributed.is_initialized():
+            torch.distributed.destroy_process_group()
+    if interrupts.seen and job.is_distributed and not is_first_process():
+        raise SystemExit(0)  # Lightning kills the first process if another one fails
+    if interrupts.seen:
+        raise KeyboardInterrupt
+
+
+def _keys(job: Job, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: getattr(job.settings, key) for key in keys}
+
+
+def _cluster(job: Job) -> list[Any]:
+    """Lightning takes any SLURM allocation for a sign that `srun` started its processes."""
+    if job.is_distributed and srun_tasks() > 1:
+        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(job.settings.devices))
+        return []
+    if job.is_distributed and TorchElasticEnvironment.detect():
+        return []
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        del os.environ[name]
+    environment = LightningEnvironment()
+    if not job.is_distributed:
+        environment.set_global_rank(0)
+    return [environment]
+
+
+def _logger(job: Job, folder: Path | None) -> Any:
+    """Callbacks such as LearningRateMonitor need one."""
+    from lightning.pytorch.loggers import CSVLogger
+
+    return CSVLogger(folder, "lightning") if folder and job.callbacks else False
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    loggers = [logging.getLogger(f"lightning{part}") for part in ("", ".pytorch", ".fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            # Lightning's advice on data loaders and idle GPUs does not apply to drawn blocks.
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

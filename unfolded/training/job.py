@@ -1,17 +1,20 @@
 """A training job, checked in full before Lightning is imported."""
 
-from pathlib import Path
+import math
 from typing import Any
 
 import torch
 
-from unfolded.dsp.random import Precision, find_device
+from unfolded.dsp.random import Precision, find_device, parse_device, seeded_layers
 from unfolded.errors import InputError
 from unfolded.links.base import Link
 from unfolded.receivers.base import Receiver
+from unfolded.receivers.origin import current_origin
+from unfolded.settings import as_data, plain
+from unfolded.training.cluster import check_tasks
 from unfolded.training.settings import TrainerSettings
 from unfolded.training.stream import Stream
-from unfolded.training.weights import make_receiver
+from unfolded.training.targets import make_callbacks, make_optimizer, make_scheduler
 
 
 class Job:
@@ -28,33 +31,43 @@ class Job:
     ) -> None:
         self.link, self.receiver, self.settings = link, receiver, settings
         self.seed, self.precision, self.device = seed, precision, device
-        self.stream = Stream(link, settings, seed, precision)
         self.is_distributed = settings.devices * settings.nodes > 1
-        if find_device(device).type not in ("cpu", "cuda"):
+        if parse_device(device).type not in ("cpu", "cuda"):
             raise InputError(f"device={device}: training runs on cpu or cuda")
-        if device.startswith("cuda") and settings.devices > torch.cuda.device_count():
-            raise InputError(f"trainer.devices={settings.devices} is more than this machine's GPUs")
-        if receiver.is_unfolded and settings.shared and not receiver.is_shared:
-            raise InputError("trainer.shared=true, but the weights have values for each layer")
-        if receiver.is_shared and settings.schedule == "layerwise":
-            raise InputError("trainer.schedule=layerwise, but the weights' values are shared")
-        for each in self.stream.links:
+        for each in Stream(link, settings, seed, precision).links:
             receiver.check(each)
-        receiver.unfold(settings.learn, settings.shared)
-        if not any(parameter.requires_grad for parameter in receiver.parameters()):
-            raise InputError(f"trainer.learn names no value in use at a depth of {receiver.depth}")
-        if settings.schedule == "layerwise" and settings.max_steps <= receiver.depth:
-            raise InputError("trainer.schedule=layerwise needs trainer.max_steps above the depth")
-
-    def describe(self) -> dict[str, Any]:
-        origin = self.receiver.origin
-        return {
-            "trainer": self.settings.model_dump(),
-            "precision": self.precision,
+        origin = current_origin(receiver)
+        self.description = {
+            "trainer": plain(as_data(settings.as_stored())),
+            "precision": precision,
             "fine_tuned_from": origin and origin.digest,
-            "seed": self.seed,
+            "seed": seed,
         }
+        with seeded_layers(seed):
+            unfold(receiver, settings)
+        check_steps(receiver, settings, settings.max_steps)
+        if settings.optimizer or settings.scheduler:
+            make_scheduler(settings, make_optimizer(settings, receiver.parameters()))
+        self.callbacks: list[Any] = make_callbacks(settings)
 
-    def best_receiver(self, folder: Path) -> Receiver:
-        weights = folder / "weights.pt"
-        return make_receiver(self.receiver.name, weights=weights, link=self.link)
+    def check_machine(self) -> None:
+        """What only the machine that runs the job can tell."""
+        devices = self.settings.devices
+        if find_device(self.device).type == "cuda" and devices > torch.cuda.device_count():
+            raise InputError(f"trainer.devices={devices} is more than this machine's GPUs")
+        check_tasks(self.settings)
+
+
+def unfold(receiver: Receiver, settings: TrainerSettings) -> None:
+    if receiver.is_unfolded and settings.shared and not receiver.is_shared:
+        raise InputError("trainer.shared=true, but the weights have values for each layer")
+    if receiver.is_shared and settings.schedule == "layerwise":
+        raise InputError("trainer.schedule=layerwise, but the weights' values are shared")
+    receiver.unfold(settings.learn, settings.shared)
+    if not any(parameter.requires_grad for parameter in receiver.parameters()):
+        raise InputError(f"trainer.learn names no value in use at a depth of {receiver.depth}")
+
+
+def check_steps(receiver: Receiver, settings: TrainerSettings, steps: float) -> None:
+    if settings.schedule == "layerwise" and not receiver.depth < steps < math.inf:
+        raise InputError("trainer.schedule=layerwise needs trainer.max_steps above the depth")

@@ -1,69 +1,144 @@
 """The Lightning module that trains an unfolded receiver."""
 
 import math
-import time
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from unfolded.errors import InputError, NumericalError
 from unfolded.evaluation.metrics import score
-from unfolded.receivers.base import Receiver
-from unfolded.training.losses import deep_loss, layer_loss
-from unfolded.training.settings import TrainerSettings
-from unfolded.training.stream import Batch, Stream
+from unfolded.links.base import Link
+from unfolded.links.blocks import Observation
+from unfolded.receivers import RECEIVERS, receiver_class
+from unfolded.receivers.base import Estimate, Origin, Receiver
+from unfolded.receivers.origin import UNSAVED
+from unfolded.settings import as_data, import_name
+from unfolded.training.job import check_steps, unfold
+from unfolded.training.losses import LossKind, deep_loss, layer_loss
+from unfolded.training.settings import Schedule, TrainerSettings
+from unfolded.training.stream import Batch, snr_groups
+from unfolded.training.targets import make_optimizer, make_scheduler
+from unfolded.training.weights import make_receiver
 
 _WARM_UP_STEPS = 10
 
 
-class UnfoldedModule(LightningModule):
-    """Everything that changes from step to step follows from `global_step`, so a checkpoint
-    needs only the weights and the optimiser to continue exactly."""
+class ReceiverModule(LightningModule):
+    """Trains `receiver` in place, on batches of `(observation, truth)`, and unfolds it if need be.
 
-    def __init__(self, receiver: Receiver, stream: Stream, settings: TrainerSettings) -> None:
+    It logs `train/loss`, and `loss`, `ber` and `nmse_db` under `validation/` and `test/`.
+    `ReceiverModule.load_from_checkpoint(path).receiver` is the trained receiver; pass `receiver=`
+    too if its class cannot be imported or takes arguments of its own.
+
+    Args:
+        receiver: a name, a class or an instance.
+        loss, learning_rate, learn, shared, schedule: as the `trainer.` keys.
+        optimizer: makes one from the parameters and `lr`. By default Adam.
+        scheduler: makes one from the optimiser. By default a cosine over the Trainer's steps.
+    """
+
+    def __init__(
+        self,
+        receiver: Receiver | type[Receiver] | str | Mapping[str, Any],
+        *,
+        loss: LossKind = "bits",
+        learning_rate: float = 0.05,
+        learn: Sequence[str] | None = None,
+        shared: bool = False,
+        schedule: Schedule = "end_to_end",
+        optimizer: Any = None,
+        scheduler: Any = None,
+    ) -> None:
         super().__init__()
-        self.receiver, self.stream, self.settings = receiver, stream, settings
-        self.seconds_drawing = 0.0
-        self.last_loss = math.nan
+        self.settings = TrainerSettings().replace(
+            loss=loss,
+            learning_rate=learning_rate,
+            learn=learn,
+            shared=shared,
+            schedule=schedule,
+            optimizer=optimizer,
+            scheduler=scheduler,
+        )
+        self.receiver = _receiver(receiver)
+        unfold(self.receiver, self.settings)
+        if not self.receiver.training:  # Lightning leaves the mode as it finds it
+            self.receiver.train()
+        keys = ["loss", "learning_rate", "learn", "shared", "schedule"]
+        keys += [
+            k for k in ("optimizer", "scheduler") if isinstance(getattr(self.settings, k), dict)
+        ]
+        saved = {key: as_data(getattr(self.settings, key)) for key in keys}
+        self.save_hyperparameters({"receiver": _describe(self.receiver)} | saved)
+        self.step_loss = math.nan  # of the last step, over its batches and all processes
+        self._losses: list[Tensor] = []
+        self._steps = math.inf
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        return torch.optim.Adam(learned, self.settings.learning_rate, betas=(0.9, 0.99))
+    def forward(self, observation: Observation) -> list[Estimate]:
+        return self.receiver(observation)
 
-    def training_step(self, *_: Any) -> Tensor:
-        # Lanes are numbered so that two processes see what one does with `accumulate=2`.
-        first = self.global_rank * self.settings.accumulate
-        losses = []
-        for lane in range(first, first + self.settings.accumulate):
-            began = time.perf_counter()
-            batch = self.stream.training(self.global_step, lane, self.device)
-            self.seconds_drawing += time.perf_counter() - began
-            loss = self._loss(batch) / self.settings.accumulate
-            if not loss.requires_grad:
-                raise InputError(
-                    f"trainer.learn names nothing that changes trainer.loss={self.settings.loss}"
-                )
-            if lane < first + self.settings.accumulate - 1:
-                # Frees this lane's graph. Lightning's backward, on the last, averages over ranks.
-                learned = [p for p in self.parameters() if p.requires_grad]
-                gradients = torch.autograd.grad(loss, learned, materialize_grads=True)
-                linear = sum(
-                    (g * (p - p.detach())).sum() for g, p in zip(gradients, learned, strict=True)
-                )
-                loss = loss.detach() + linear
-            losses.append(loss)
-        total = torch.stack(losses).sum()
-        self.last_loss = float(self.trainer.strategy.reduce(total.detach().clone()))
-        return total
+    def configure_optimizers(self) -> Any:
+        optimizer = make_optimizer(self.settings, [p for p in self.parameters() if p.requires_grad])
+        scheduler = make_scheduler(self.settings, optimizer)
+        if scheduler is None:
+            for group in optimizer.param_groups:
+                group.setdefault("initial_lr", group["lr"])
+            return optimizer
+        interval = "epoch" if isinstance(scheduler, ReduceLROnPlateau) else "step"
+        stepping = {"scheduler": scheduler, "interval": interval, "monitor": "validation/loss"}
+        return {"optimizer": optimizer, "lr_scheduler": stepping}
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            scheduler.step()
+
+    def on_validation_end(self) -> None:
+        # Lightning would step a plateau only after the checkpoint, so a resumed run would lose it.
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            for config in self.trainer.lr_scheduler_configs:
+                if isinstance(config.scheduler, ReduceLROnPlateau):
+                    config.scheduler.step(self.trainer.callback_metrics["validation/loss"])
+
+    def on_train_start(self) -> None:
+        self._steps = self.trainer.estimated_stepping_batches
+        check_steps(self.receiver, self.settings, self._steps)
+        link = getattr(getattr(self.trainer, "datamodule", None), "link", None)
+        if isinstance(link, Link):
+            self._trained_for(link.name, link.as_stored())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if origin := self.receiver.origin:
+            checkpoint["trained_for"] = [origin.link, origin.record.get("link_settings", {})]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "trained_for" in checkpoint:
+            self._trained_for(*checkpoint["trained_for"])
+
+    def training_step(self, batch: Batch, *_: Any) -> Tensor:
+        (observation, truth), layers, kind = batch, self._stage()[0], self.settings.loss
+        estimates, groups = self.receiver(observation, layers[-1]), snr_groups(len(truth.bits))
+        if self.settings.schedule == "end_to_end":
+            loss = deep_loss(estimates, truth, kind, groups)
+        else:
+            # A layer may have nothing to learn; its stage then changes nothing.
+            idle = 0 * sum(parameter.sum().real for parameter in self.parameters())
+            loss = layer_loss(estimates[-1], truth, kind, groups) + idle
+        if not loss.requires_grad:
+            raise InputError(f"trainer.learn names nothing that changes trainer.loss={kind}")
+        self._losses.append(loss.detach())
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(truth.bits))
+        return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        self.step_loss = float(self.trainer.strategy.reduce(torch.stack(self._losses).mean()))
+        self._losses.clear()
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
-        if not math.isfinite(self.last_loss) or not all(g.isfinite().all() for g in gradients):
+        if not math.isfinite(self.step_loss) or not all(g.isfinite().all() for g in gradients):
             raise NumericalError(
-                f"the loss or its gradient is not finite at step {self.global_step + 1}. "
-                "Training stopped; weights.pt holds the last good weights."
+                f"the loss or its gradient is not finite at step {self.global_step + 1}"
             )
         layers, step, steps = self._stage()
         if self.settings.schedule == "layerwise":
@@ -71,40 +146,66 @@ class UnfoldedModule(LightningModule):
                 part.keep_gradients(layers)
             if step == 0:  # momentum would go on moving the layers that are now frozen
                 optimizer.state.clear()
-        scale = min(1, (step + 1) / _WARM_UP_STEPS) * (1 + math.cos(math.pi * step / steps)) / 2
-        for group in optimizer.param_groups:
-            group["lr"] = self.settings.learning_rate * scale
+        if not self.trainer.lr_scheduler_configs:
+            scale = min(1, (step + 1) / _WARM_UP_STEPS) * (1 + math.cos(math.pi * step / steps)) / 2
+            for group in optimizer.param_groups:
+                group["lr"] = group.setdefault("initial_lr", self.settings.learning_rate) * scale
 
-    @torch.no_grad()
-    def validate(self) -> dict[str, float]:
-        """The loss, and the last layer's mean scores, on the fixed validation blocks."""
-        totals = dict.fromkeys(("loss", "ber", "nmse_db"), 0.0)
-        count = self.settings.validation_batches
-        for index in range(count):
-            batch = self.stream.validation(index, self.device)
-            estimates = self.receiver(batch.observation)
-            loss = deep_loss(estimates, batch.truth, self.settings.loss, batch.groups)
-            scores = score(estimates[-1], batch.truth) | {"loss": float(loss)}
-            totals = {
-                name: totals[name] + scores[name] / count for name in totals if name in scores
-            }
-        return {f"validation/{name}": value for name, value in totals.items()}
+    def on_train_batch_end(self, *_: Any) -> None:
+        # Lightning validates when it is told to stop, but not when `max_steps` ends an epoch early.
+        if self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = True
 
-    def _stage(self) -> tuple[range, int, int]:
+    def validation_step(self, batch: Batch, *_: Any) -> None:
+        self._score("validation", batch)
+
+    def test_step(self, batch: Batch, *_: Any) -> None:
+        self._score("test", batch)
+
+    def _score(self, split: str, batch: Batch) -> None:
+        observation, truth = batch
+        estimates, blocks = self.receiver(observation), len(truth.bits)
+        loss = deep_loss(estimates, truth, self.settings.loss, snr_groups(blocks))
+        scores = {"loss": float(loss)} | score(estimates[-1], truth)
+        for name in ("loss", "ber", "nmse_db"):
+            if name in scores:
+                self.log(
+                    f"{split}/{name}",
+                    scores[name],
+                    prog_bar=name == "loss",
+                    batch_size=blocks,
+                    sync_dist=True,
+                )
+
+    def _stage(self) -> tuple[range, int, float]:
         """The layers that learn now, the step within their stage, and its length."""
-        depth, steps = self.receiver.depth, self.settings.max_steps
+        depth, steps = self.receiver.depth, self._steps
         if self.settings.schedule == "end_to_end":
             return range(depth + 1), self.global_step, steps
-        length = steps // (depth + 1)
+        length = int(steps) // (depth + 1)
         layer = min(self.global_step // length, depth)
         stage_steps = length if layer < depth else steps - depth * length
         return range(layer, layer + 1), self.global_step - layer * length, stage_steps
 
-    def _loss(self, batch: Batch) -> Tensor:
-        layers, kind = self._stage()[0], self.settings.loss
-        estimates = self.receiver(batch.observation, layers[-1])
-        if self.settings.schedule == "end_to_end":
-            return deep_loss(estimates, batch.truth, kind, batch.groups)
-        # A layer may have nothing to learn; its stage then changes nothing.
-        idle = 0 * sum(parameter.sum() for parameter in self.parameters())
-        return layer_loss(estimates[-1], batch.truth, kind, batch.groups) + idle
+    def _trained_for(self, link: str, settings: dict[str, Any]) -> None:
+        self.receiver.origin = Origin(UNSAVED, link, "", "", record={"link_settings": settings})
+
+
+def _describe(receiver: Receiver) -> dict[str, Any]:
+    """What a checkpoint needs to build the receiver again."""
+    return {
+        "name": import_name(type(receiver), RECEIVERS),
+        "options": receiver.options.as_stored() | {"iterations": receiver.depth},
+        "unfolded": [name for name, part in receiver.learnables.items() if part.is_unfolded],
+        "shared": receiver.is_shared,
+    }
+
+
+def _receiver(given: Receiver | type[Receiver] | str | Mapping[str, Any]) -> Receiver:
+    if isinstance(given, Receiver):
+        return given
+    if not isinstance(given, Mapping):
+        return make_receiver(given)
+    kind = receiver_class(given["name"])
+    receiver = kind(**kind.Options.former_values() | given["options"])
+    return receiver.unfold(given["unfolded"], given["shared"])

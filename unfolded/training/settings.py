@@ -6,9 +6,10 @@ from pydantic import Field
 
 from unfolded.errors import InputError
 from unfolded.evaluation.monte_carlo import Snr
-from unfolded.settings import Settings
+from unfolded.settings import Settings, added
 from unfolded.training.losses import LossKind
 
+Schedule = Literal["end_to_end", "layerwise"]
 Count = Annotated[int, Field(ge=1, le=10**7)]
 
 
@@ -24,13 +25,21 @@ class TrainerSettings(Settings):
     loss: LossKind = "bits"
     learn: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     shared: bool = False
-    schedule: Literal["end_to_end", "layerwise"] = "end_to_end"
+    schedule: Schedule = "end_to_end"
     variations: tuple[dict[str, Any], ...] = ()
     validate_every: Count = 50
     validation_batches: Annotated[int, Field(ge=1, le=10000)] = 8
     accumulate: Annotated[int, Field(ge=1, le=1024)] = 1
     devices: Annotated[int, Field(ge=1, le=64)] = 1
     nodes: Annotated[int, Field(ge=1, le=1024)] = 1
+    # Each is a mapping with a `_target_`, or the object or the function that it stands for.
+    optimizer: Any = added(None)
+    scheduler: Any = added(None)
+    callbacks: Any = added(None)
+
+    def idle_keys(self) -> dict[str, str]:
+        has_rate = isinstance(self.optimizer, dict) and "lr" in self.optimizer
+        return {"learning_rate": "beside trainer.optimizer.lr"} if has_rate else {}
 
     def check(self) -> None:
         if self.snr_db and self.snr_db[0] > self.snr_db[1]:

@@ -1,7 +1,5 @@
 """Fresh training blocks for every step, and fixed validation blocks."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 
@@ -16,11 +14,12 @@ _SNRS_A_BATCH = 4
 _MAX_VALUES_A_STEP = 2**25
 
 
-@dataclass(frozen=True)
-class Batch:
-    observation: Observation
-    truth: Truth
-    groups: int  # runs of blocks that share an SNR
+Batch = tuple[Observation, Truth]
+
+
+def snr_groups(blocks: int) -> int:
+    """How many runs of blocks in a batch each share an SNR."""
+    return min(_SNRS_A_BATCH, blocks)
 
 
 class Stream:
@@ -40,31 +39,30 @@ class Stream:
             )
         self._range = settings.snr_db or link.snr_range_db
         self._validation_batches = settings.validation_batches
-        self._seed, self._precision = seed, precision
+        self._seed, self.precision = seed, precision
 
     def training(self, step: int, lane: int, device: torch.device) -> Batch:
         offset = np.random.default_rng([self._seed, step, lane]).random()
         return self._draw("train", step, lane, offset, device)
 
-    def validation(self, index: int, device: torch.device) -> Batch:
-        return self._draw("validation", index, 0, (index + 0.5) / self._validation_batches, device)
+    def fixed(self, split: Split, index: int, device: torch.device) -> Batch:
+        return self._draw(split, index, 0, (index + 0.5) / self._validation_batches, device)
 
     def _draw(
         self, split: Split, step: int, lane: int, offset: float, device: torch.device
     ) -> Batch:
-        groups = min(_SNRS_A_BATCH, self._blocks)
+        groups = snr_groups(self._blocks)
         low, high = self._range
         snr_db = torch.empty(self._blocks, dtype=torch.float64)
         for group, part in enumerate(snr_db.tensor_split(groups)):
             part.fill_(low + (high - low) * (group + offset) / groups)
-        observation, truth = self.links[step % len(self.links)].draw(
+        return self.links[step % len(self.links)].draw(
             self._blocks,
             snr_db,
             self._seed,
             split=split,
             step=step,
             rank=lane,
-            precision=self._precision,
+            precision=self.precision,
             device=device,
         )
-        return Batch(observation, truth, groups)

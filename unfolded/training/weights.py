@@ -1,22 +1,23 @@
-"""Weights files: tensors and plain values only, so they load with `weights_only=True`."""
+"""Making receivers, and the weights files that store them."""
 
-import hashlib
-import io
+import copy
 import json
-import zipfile
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from unfolded.errors import InputError
-from unfolded.files import check_format, format_header, require_file, write_bytes
+from unfolded.formats.tensors import load_tensors, save_tensors
+from unfolded.formats.versions import format_header
 from unfolded.links.base import Link
 from unfolded.receivers import receiver_class
 from unfolded.receivers.base import MAX_ITERATIONS, Origin, Receiver
+from unfolded.receivers.origin import current_origin, digest, fingerprint
 
 _VERSION = 1
-_MAX_BYTES = 2**28
 _FIELDS = {
     "link": str,
     "receiver": str,
@@ -29,50 +30,18 @@ _FIELDS = {
 PRETRAINED = Path(__file__).parent / "pretrained"
 
 
-def save_tensors(path: Path, content: dict[str, Any]) -> None:
-    # Through memory, so that a full disk is an ordinary OSError and leaves the old file whole.
-    buffer = io.BytesIO()
-    torch.save(content, buffer)
-    write_bytes(path, buffer.getvalue())
-
-
-def load_tensors(path: Path, kind: str, version: int) -> dict[str, Any]:
-    require_file(path, _MAX_BYTES)
-    try:
-        with zipfile.ZipFile(path) as archive:
-            # torch does not verify checksums, so a flipped bit would go unnoticed.
-            if sum(item.file_size for item in archive.infolist()) > _MAX_BYTES or archive.testzip():
-                raise zipfile.BadZipFile
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:
-        raise InputError(f"{path}: damaged, or not an unfolded {kind} file") from None
-    return check_format(path, content, kind, version)
-
-
-def save_weights(path: Path, link: Link, receiver: Receiver, training: dict[str, Any]) -> None:
-    """`training` says how the weights were made. All but `seed` and `outcome` is their recipe."""
-    described = {
-        "link": link.name,
-        "link_settings": link.model_dump(),
-        "receiver": receiver.name,
-        "options": receiver.options.model_dump(exclude={"iterations"}),
-        "depth": receiver.depth,
-        "shared": receiver.is_shared,
-    }
-    method = {key: value for key, value in training.items() if key not in ("seed", "outcome")}
-    recipe = _digest(json.dumps([described, method], sort_keys=True, default=str).encode())
-    state = {name: tensor.detach().cpu().clone() for name, tensor in receiver.state_dict().items()}
-    content = described | {"recipe": recipe, "training": training, "state": state}
-    save_tensors(path, format_header("weights", _VERSION) | content)
-
-
 def make_receiver(
-    name: str, *, weights: str | Path | None = None, link: Link | None = None, **options: Any
+    name: str | type[Receiver],
+    *,
+    weights: str | Path | None = None,
+    link: Link | None = None,
+    **options: Any,
 ) -> Receiver:
-    """The receiver called `name`, or your own as `package.module.Class`.
+    """The receiver called `name`, or your own, as its class or as `package.module.Class`.
 
     It is classical without `weights`, which is a file or "pretrained" and brings its own depth
-    and options. Give `link` to have the fit checked now; "pretrained" needs it.
+    and options; with them, it is in evaluation mode. Give `link` to have the fit checked now;
+    "pretrained" needs it.
     """
     receiver = receiver_class(name)(**options)
     if link is not None:
@@ -84,6 +53,97 @@ def make_receiver(
     if link is not None:
         receiver.check(link)
     return receiver
+
+
+def save_weights(receiver: Receiver, path: str | Path, *, link: Link | None = None) -> None:
+    """Write the file that `make_receiver(..., weights=path)` and the key `weights` read.
+
+    Weights from `train` or from a `LinkDataModule` know their link. Others run on any link,
+    unless you name one.
+    """
+    if not isinstance(receiver, Receiver):
+        raise InputError(
+            f"save_weights(receiver, path) takes a receiver, not a {type(receiver).__name__}. "
+            "A ReceiverModule holds one as .receiver."
+        )
+    if not receiver.is_unfolded and not receiver.state_dict():
+        raise InputError(f"{receiver.name} has no weights to save: it was never unfolded")
+    if link is not None:
+        receiver.check(link)
+    origin = current_origin(receiver)
+    name, record = (origin.link, origin.record) if origin else ("", {})
+    if link is not None and not name:
+        name, record = link.name, record | {"link_settings": link.as_stored()}
+    training = record.get("training") or {"state": fingerprint(receiver)}
+    content = describe_weights(receiver, name, record.get("link_settings", {}), training)
+    save_tensors(Path(path), content)
+
+
+def describe_weights(
+    receiver: Receiver, link: str, link_settings: dict[str, Any], training: dict[str, Any]
+) -> dict[str, Any]:
+    """A weights file's content. All of `training` but `seed` and `outcome` is the recipe."""
+    options = {k: value for k, value in receiver.options.as_stored().items() if k != "iterations"}
+    described = {
+        "link": link,
+        "link_settings": link_settings,
+        "receiver": receiver.name,
+        "options": options,
+        "depth": receiver.depth,
+        "shared": receiver.is_shared,
+    }
+    method = {key: value for key, value in training.items() if key not in ("seed", "outcome")}
+    recipe = digest(json.dumps([described, method], sort_keys=True, default=str).encode())
+    state = {name: tensor.detach().cpu().clone() for name, tensor in receiver.state_dict().items()}
+    if not all(tensor.isfinite().all() for tensor in state.values()):
+        raise InputError(f"the weights of {receiver.name} hold NaN or infinity")
+    content = described | {"recipe": recipe, "training": training, "state": state}
+    return format_header("weights", _VERSION) | content
+
+
+def read_weights(path: Path) -> dict[str, Any]:
+    content = load_tensors(path, "weights", _VERSION)
+    for key, kind in _FIELDS.items():
+        if not isinstance(content.get(key), kind):
+            raise InputError(f"{path}: damaged, its '{key}' is missing or of the wrong type")
+    if not 0 <= content["depth"] <= MAX_ITERATIONS or not all(
+        isinstance(name, str) and isinstance(tensor, torch.Tensor) and tensor.isfinite().all()
+        for name, tensor in content["state"].items()
+    ):
+        raise InputError(f"{path}: damaged, it holds NaN, infinity or an impossible depth")
+    return content
+
+
+def adopt(
+    receiver: Receiver, content: Mapping[str, Any], path: Path | None, source: str = ""
+) -> None:
+    """Give an unfolded receiver of the right shape the weights in `content`, read from `path`."""
+    receiver.load_state_dict(content["state"])
+    receiver.options = receiver.options.replace(iterations=None)
+    state = fingerprint(receiver)
+    record = {key: content.get(key, {}) for key in ("link_settings", "training")}
+    own = digest(path.read_bytes()) if path else state
+    source = source or str(path or f"unsaved {state}")
+    receiver.origin = Origin(source, content["link"], content["recipe"], own, state, record)
+    receiver.eval()
+
+
+def with_options(receiver: Receiver, **changes: Any) -> Receiver:
+    """A copy of `receiver` with other options. Weights allow only another depth."""
+    options = receiver.options.replace(**changes)
+    others = [key for key in changes if getattr(options, key) != getattr(receiver.options, key)]
+    others = [key for key in others if key != "iterations"]
+    if others and receiver.is_unfolded:
+        was, now = (getattr(each, others[0]) for each in (receiver.options, options))
+        raise InputError(f"{receiver.name} was trained with receiver.{others[0]}={was}, not {now}")
+    if others:
+        changed = type(receiver)(**dict(iter(options)))
+        changed.load_state_dict(receiver.state_dict())
+        return changed
+    changed = copy.deepcopy(receiver)
+    if "iterations" in changes:
+        _set_depth(changed, options.iterations, receiver.name)
+    return changed
 
 
 def pretrained_receivers(link_name: str) -> list[str]:
@@ -103,46 +163,41 @@ def _pretrained(receiver: Receiver, link: Link | None) -> Path:
 
 
 def _load(path: Path, source: str, asked: Receiver) -> Receiver:
-    content = load_tensors(path, "weights", _VERSION)
-    for key, kind in _FIELDS.items():
-        if not isinstance(content.get(key), kind):
-            raise InputError(f"{path}: damaged, its '{key}' is missing or of the wrong type")
-    if content["receiver"] != asked.name:
+    content = read_weights(path)
+    # A class from a notebook or a script may since have moved into a module.
+    if content["receiver"] not in (asked.name, f"__main__.{type(asked).__qualname__}"):
         raise InputError(f"{path}: trained for receiver={content['receiver']}, not {asked.name}")
-    depth, state = content["depth"], content["state"]
-    if not 0 <= depth <= MAX_ITERATIONS or not all(
-        isinstance(name, str) and isinstance(tensor, torch.Tensor) and tensor.isfinite().all()
-        for name, tensor in state.items()
-    ):
-        raise InputError(f"{path}: damaged, it holds NaN, infinity or an impossible depth")
+    learned = {name.rpartition(".")[0] for name in content["state"]} & set(asked.learnables)
     try:
-        receiver = type(asked)(**_options(content["options"], asked), iterations=depth)
-        receiver.unfold(
-            {name.rpartition(".")[0] for name in state} & set(asked.learnables), content["shared"]
-        )
-        receiver.load_state_dict(state)
+        receiver = type(asked)(**_options(content["options"], asked), iterations=content["depth"])
+        adopt(receiver.unfold(learned, content["shared"]), content, path, source)
     except (InputError, RuntimeError, TypeError) as error:
         reason = " ".join(str(error).split())[:240]
         raise InputError(f"{path}: does not fit receiver={asked.name}: {reason}") from None
-    wanted = asked.options.iterations
-    if wanted is not None and wanted > depth and not content["shared"]:
-        raise InputError(f"receiver.iterations={wanted}, but {path} has only {depth} layers")
-    receiver.options = receiver.options.replace(iterations=wanted)
-    receiver.depth = depth if wanted is None else wanted
-    for part in receiver.learnables.values():
-        part.truncate(receiver.depth)
-    receiver.origin = Origin(source, content["link"], content["recipe"], _digest(path.read_bytes()))
+    _set_depth(receiver, asked.options.iterations, str(path))
     return receiver
 
 
+def _set_depth(receiver: Receiver, wanted: int | None, source: str) -> None:
+    if wanted and not receiver.has_step:
+        raise InputError(f"receiver.iterations={wanted}: {receiver.name} does not iterate")
+    receiver.options = receiver.options.replace(iterations=wanted)
+    if not receiver.is_unfolded:
+        receiver.depth = receiver.default_iterations if wanted is None else wanted
+    elif wanted is not None:
+        if wanted > receiver.depth and not receiver.is_shared:
+            raise InputError(
+                f"receiver.iterations={wanted}, but {source} has only {receiver.depth} layers"
+            )
+        origin, receiver.depth = current_origin(receiver), wanted
+        for part in receiver.learnables.values():
+            part.truncate(wanted)
+        receiver.origin = origin and replace(origin, state=fingerprint(receiver))
+
+
 def _options(trained: dict[str, Any], asked: Receiver) -> dict[str, Any]:
+    trained, defaults = asked.options.former_values() | trained, asked.options.defaults()
     for key, value in asked.options:
-        changed = value != type(asked.options).model_fields[key].default
-        if key in trained and changed and value != trained[key]:
+        if key in trained and value != defaults.get(key) and value != trained[key]:
             raise InputError(f"it was trained with receiver.{key}={trained[key]}, not {value}")
     return asked.options.model_dump(exclude={"iterations"}) | trained
-
-
-def _digest(content: bytes) -> str:
-    # The letter keeps spreadsheets from reading the digits as a number.
-    return "x" + hashlib.sha256(content).hexdigest()[:11]

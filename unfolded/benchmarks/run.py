@@ -1,0 +1,87 @@
+"""Running the timed cases, and their table."""
+
+import importlib.util
+import os
+import platform
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal
+from unittest.mock import patch
+
+import torch
+from pydantic import Field
+
+from unfolded.benchmarks.cases import CASES, Case
+from unfolded.benchmarks.timing import time_work
+from unfolded.errors import unknown, warn
+from unfolded.formats.tables import write_csv
+from unfolded.process import Threads
+from unfolded.reporting.progress import progress_bar
+from unfolded.runs.folder import claimed
+from unfolded.runs.keys import RunKeys
+
+COLUMNS = ("case", "a second", "MB", "against", "a second", "MB", "ratio", "target", "outputs")
+_CSV_COLUMNS = ("case", "rate", "peak_mb", "against", "other_rate", "other_peak_mb", *COLUMNS[6:])
+
+
+class BenchmarkKeys(RunKeys):
+    verb: ClassVar[str] = "benchmark"
+
+    cases: Literal["all"] | tuple[str, ...]
+    repeats: Annotated[int, Field(ge=1, le=1000)]
+    threads: Threads | None
+
+    def check(self) -> None:
+        for name in self.names:
+            if name not in CASES:
+                raise unknown("case", name, CASES)
+
+    @property
+    def names(self) -> list[str]:
+        return list(CASES if self.cases == "all" else self.cases)
+
+
+def benchmark(keys: BenchmarkKeys, folder: Path) -> tuple[str, list[list[str]]]:
+    """A description of the machine, and a row for each case."""
+    threads, rows = keys.threads or torch.get_num_threads(), []
+    # Read by the processes that do the work.
+    variables = {f"{library}_NUM_THREADS": str(threads) for library in ("OMP", "MKL", "OPENBLAS")}
+    with (
+        claimed(folder, keys),
+        patch.dict(os.environ, variables),
+        progress_bar("benchmark", len(keys.names), "cases") as bar,
+    ):
+        for name in keys.names:
+            rows.append([name, *_measure(CASES[name], keys.repeats)])
+            write_csv(folder / "benchmark.csv", _CSV_COLUMNS, rows)
+            bar.update()
+    return f"{_processor()}, {threads} threads, torch {torch.__version__}", rows
+
+
+def _measure(case: Case, repeats: int) -> list[str]:
+    first = time_work(case.work, repeats)
+    cells = [first.describe(), f"{first.peak_mb:.0f}", case.against]
+    if case.needs_sionna and importlib.util.find_spec("sionna") is None:
+        warn("Sionna is not installed, so its side is left out: install the `sionna` extra")
+        return [*cells, "not installed", "", "", "", ""]
+    if case.other is None:
+        return [*cells, "", "", "", "", case.check(first.output, None)[1]]
+    second = time_work(case.other, repeats)
+    agree, text = case.check(first.output, second.output)
+    ratio = first.rate / second.rate
+    target = (
+        f"{case.target:g}, {'met' if ratio >= case.target else 'missed'}" if case.target else ""
+    )
+    cells += [
+        second.describe(),
+        f"{second.peak_mb:.0f}",
+        f"{ratio:.3g}" if ratio < 1000 else f"{ratio:.0f}",
+        target,
+    ]
+    return [*cells, text if agree else f"DISAGREE: {text}"]
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor() or platform.machine()

@@ -1,0 +1,25 @@
+"""`unfolded reproduce` and `study`."""
+
+from pathlib import Path
+
+from unfolded.cli.verb import Verb
+from unfolded.papers.campaigns import ReproduceKeys, StudyKeys, reproduce, study
+from unfolded.reporting.tables import print_table
+
+
+class Reproduce(Verb):
+    Keys = ReproduceKeys
+
+    def run(self, folder: Path) -> None:
+        rows = [(each.paper, each.claim, each.verdict) for each in reproduce(self.keys, folder)]
+        print_table("Claims", ["paper", "claim", "verdict"], rows)
+        print(f"Claims: {folder / 'claims.csv'}\nReport: {folder / 'report.html'}")
+
+
+class Study(Verb):
+    Keys = StudyKeys
+
+    def run(self, folder: Path) -> None:
+        for table in study(self.keys, folder):
+            print_table(table.title.replace("`", ""), table.columns, table.rows)
+        print(f"Tables and plots: {folder}")

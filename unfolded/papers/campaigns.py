@@ -1,0 +1,109 @@
+"""`reproduce` and `study`: runs that measure many points, which are described as data."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import astuple
+from pathlib import Path
+from typing import ClassVar, Literal
+
+from unfolded.errors import unknown
+from unfolded.evaluation.journal import Journal
+from unfolded.evaluation.monte_carlo import Plan, Seed
+from unfolded.evaluation.results_csv import write_results
+from unfolded.formats.files import write_text
+from unfolded.formats.tables import write_csv
+from unfolded.papers import PAPERS
+from unfolded.papers.claims import Finding
+from unfolded.papers.lab import Lab
+from unfolded.papers.report import Section, write_report
+from unfolded.papers.study import STUDIES, Table
+from unfolded.process import using_threads
+from unfolded.reporting.progress import progress_bar
+from unfolded.reporting.tracking import WandbSettings
+from unfolded.runs.folder import claimed
+from unfolded.runs.keys import ComputingKeys
+
+_CLAIM_COLUMNS = ("paper", "claim", "expected", "measured", "verdict")
+# A study's `effort=quick`, and its runs away from the training settings, divide its blocks.
+_QUICK, _AWAY = 10, 4
+
+
+class CampaignKeys(ComputingKeys):
+    effort: Literal["quick", "full"]
+    seed: Seed
+    wandb: WandbSettings
+
+
+class ReproduceKeys(CampaignKeys):
+    verb: ClassVar[str] = "reproduce"
+
+    paper: str
+
+    def check(self) -> None:
+        super().check()
+        if self.paper not in ("all", *PAPERS):
+            raise unknown("paper", self.paper, ["all", *PAPERS])
+
+
+class StudyKeys(CampaignKeys):
+    verb: ClassVar[str] = "study"
+
+    links: str
+
+    def check(self) -> None:
+        super().check()
+        if self.links not in ("all", *STUDIES):
+            raise unknown("link", self.links, ["all", *STUDIES])
+
+
+def reproduce(keys: ReproduceKeys, folder: Path) -> list[Finding]:
+    sections = []
+    with claimed(folder, keys) as tracker:
+        with _labs(keys, folder) as make_lab:
+            for paper in (paper for key, paper in PAPERS.items() if keys.paper in ("all", key)):
+                blocks = paper.full_blocks if keys.effort == "full" else paper.quick_blocks
+                lab = make_lab(blocks)
+                images = [figure.draw(lab, paper.key, folder) for figure in paper.figures]
+                findings = [claim.test(paper.key, lab) for claim in paper.claims]
+                sections.append(Section(paper, blocks, images, findings))
+                tracker.plots(images, paper.key)
+        findings = [finding for section in sections for finding in section.findings]
+        rows = [astuple(finding)[:5] for finding in findings]
+        write_csv(folder / "claims.csv", _CLAIM_COLUMNS, rows)
+        command = f"unfolded reproduce paper={keys.paper} effort={keys.effort} seed={keys.seed}"
+        write_report(folder / "report.html", sections, command)
+        tracker.table("claims", _CLAIM_COLUMNS, rows)
+    return findings
+
+
+def study(keys: StudyKeys, folder: Path) -> list[Table]:
+    tables = []
+    with claimed(folder, keys) as tracker, _labs(keys, folder) as make_lab:
+        for each in (each for key, each in STUDIES.items() if keys.links in ("all", key)):
+            blocks = each.full_blocks // (_QUICK if keys.effort == "quick" else 1)
+            lab = make_lab(blocks)
+            tables += [each.side_by_side(lab), each.away_from_training(make_lab(blocks // _AWAY))]
+            tracker.plots(each.draw(lab, folder))
+            write_text(folder / "tables.md", "\n".join(table.markdown() for table in tables))
+        for index, table in enumerate(tables):
+            tracker.table(f"table_{index}", table.columns, table.rows)
+    return tables
+
+
+@contextmanager
+def _labs(keys: CampaignKeys, folder: Path) -> Iterator[Callable[[int], Lab]]:
+    """Yields a maker of labs by block count. All that they measure ends in `results.csv`."""
+    made: list[Lab] = []
+    with using_threads(keys.threads), progress_bar(keys.verb, unit="points") as bar:
+
+        def announce(point: str) -> None:
+            bar.set_postfix_str(point, refresh=False)
+            bar.update()
+
+        def make(blocks: int) -> Lab:
+            plan = Plan(blocks=blocks, seed=keys.seed, precision=keys.precision, device=keys.device)
+            made.append(Lab(plan, Journal(folder / "progress"), announce))
+            return made[-1]
+
+        yield make
+    write_results(folder / "results.csv", [row for lab in made for row in lab.results])

@@ -1,0 +1,1 @@
+"""What a receiver believes of the channel."""

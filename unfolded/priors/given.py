@@ -1,0 +1,242 @@
+"""A receiver's Gaussian model of the channels of a link, and the linear maps that it implies.
+
+Shapes: B blocks, P paths (transmit signals, each with its own channel), T OFDM symbols, K tones,
+L delays, J basis functions over time, and C = P·L·J coefficients with the prior CN(0, I).
+
+A *grid* (B, P, T, K) is what each path is fed. A *response* (B, P, Q, T or 1, K) is a channel in
+Q branches. Branch 0 is the gain on each tone. The others exist only where the channel changes
+within a symbol: each is a gain, followed by a zero-mean shape over the symbol that leaks into
+other tones.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded.channels.bases import principal
+from unfolded.dsp.ofdm import delayed, frequency_response, steering, to_samples, to_tones
+from unfolded.dsp.solvers import cholesky, gaussian_posterior
+from unfolded.dsp.tensors import constant, scatter, sum_axis
+from unfolded.errors import InputError
+
+MAX_COEFFICIENTS = 4096
+_CHUNK_VALUES = 2**18
+
+
+class ChannelPrior:
+    """Independent taps on each path, with a correlation over time that they share.
+
+    Other statistics give another prior. So does a subclass with its own `posterior`, the one
+    place where the belief about the coefficients meets the evidence.
+
+    Args:
+        powers: for each path, the mean power at each delay.
+        times: for each path, the factor (steps, rank) of its correlation over time. A step is
+            a sample if `within_symbol`, else an OFDM symbol; one step means static.
+        tolerance: the share of each path's energy that the basis may leave out.
+    """
+
+    def __init__(
+        self,
+        powers: Sequence[np.ndarray],
+        times: Sequence[np.ndarray],
+        tones: int,
+        within_symbol: bool,
+        tolerance: float,
+    ) -> None:
+        self.tones, self.within_symbol, self.tolerance = tones, within_symbol, tolerance
+        profile = _stack_padded(powers)
+        self._delays = np.flatnonzero(profile.any(0))
+        self._span = profile.shape[1]
+        self._amplitudes = np.sqrt(profile[:, self._delays])[:, :, None]
+        time = _stack_padded([principal(factor, tolerance) for factor in times])
+        self.shape = (*self._amplitudes.shape[:2], time.shape[2])
+        self.size = math.prod(self.shape)
+        if self.size > MAX_COEFFICIENTS:
+            raise InputError(
+                f"the link's taps and Doppler need {self.size} channel coefficients a block; "
+                f"the limit is {MAX_COEFFICIENTS}"
+            )
+        self._shapes = np.zeros((0, tones))
+        mixing = time[:, None]
+        if within_symbol:
+            self._shapes = _leakage_shapes(time, tolerance)
+            branches = np.vstack([np.ones(tones), self._shapes])
+            mixing = (branches @ time / tones)[:, :, None]
+            time = branches.T @ mixing[:, :, 0]
+        self._layout = mixing.shape[1:3]
+        self._mixing = mixing.reshape(len(time), -1, time.shape[2]).astype(complex)
+        self._time = time.transpose(0, 2, 1).astype(complex)
+        self._steering = steering(tuple(self._delays), tones)
+        spectra = np.abs(np.fft.fft(self._shapes) / tones) ** 2
+        self._leak_kernels = np.fft.rfft(spectra).real[:, None]
+        self._shapes = self._shapes[:, None].astype(complex)
+        # Second moments depend on two delays only through their difference.
+        lags, index = np.unique(self._delays[:, None] - self._delays, return_inverse=True)
+        self._lag_index = index.reshape(-1)
+        self._lag_steering = steering(tuple(lags), tones)
+        self._mean_power = (np.sum(mixing**2, -1) * profile.sum(1)[:, None, None])[None, ..., None]
+
+    @property
+    def leaks(self) -> bool:
+        return len(self._shapes) > 0
+
+    def mean_power(self, like: Tensor) -> Tensor:
+        """E|response|², (1, P, Q, T or 1, 1)."""
+        return constant(self._mean_power, like)
+
+    def posterior(
+        self, grid: Tensor, weights: Tensor, evidence: Tensor, strength: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """The coefficients' mean (B, C) and covariance (B, C, C).
+
+        Args:
+            weights: the inverse of the noise on each tone, (B, T, K).
+            evidence: the weighted tones matched to `grid`, in the shape of a response.
+            strength: multiplies the prior's precision.
+        """
+        factor = cholesky(self.gram(grid, weights), strength)
+        return gaussian_posterior(factor, self.response_adjoint(evidence))
+
+    def taps(self, coefficients: Tensor) -> Tensor:
+        """The impulse responses, (B, P, delays, steps)."""
+        taps = self._scaled(coefficients) @ constant(self._time, coefficients)
+        if len(self._delays) == self._span:
+            return taps
+        return scatter(taps.mT, constant(self._delays, taps), self._span).mT
+
+    def response(self, coefficients: Tensor) -> Tensor:
+        taps = torch.einsum(
+            "bplj,psj->bpsl", self._scaled(coefficients), constant(self._mixing, coefficients)
+        )
+        return (taps @ constant(self._steering, taps)).unflatten(2, self._layout)
+
+    def response_adjoint(self, response: Tensor) -> Tensor:
+        if self._layout[1] == 1 and response.shape[3] > 1:
+            response = response.sum(3, keepdim=True)
+        taps = response.flatten(2, 3) @ constant(self._steering, response).mH
+        coefficients = torch.einsum("bpsl,psj->bplj", taps, constant(self._mixing, taps))
+        return (coefficients * constant(self._amplitudes, taps)).flatten(1)
+
+    def response_of(self, taps: Tensor) -> Tensor:
+        """The response of given impulse responses (B, P, delays, steps)."""
+        if not self.within_symbol:
+            return frequency_response(taps.mT, self.tones)[:, :, None]
+        leaking = constant(self._shapes, taps)[:, 0] @ taps.mT / self.tones
+        branches = torch.cat([taps.mean(-1)[:, :, None], leaking], 2)
+        return frequency_response(branches, self.tones)[:, :, :, None]
+
+    def error_power(self, covariance: Tensor) -> Tensor:
+        """The variance of each entry of the response, for coefficients of this covariance."""
+        paths, delays, rank = self.shape
+        amplitudes = constant(self._amplitudes, covariance).expand(self.shape).flatten(1)
+        blocks = covariance.unflatten(2, (paths, -1)).unflatten(1, (paths, -1))
+        own = blocks.diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
+        own = own * (amplitudes[:, :, None] * amplitudes[:, None])
+        own = own.reshape(-1, paths, delays, rank, delays, rank).transpose(3, 4)
+        own = own.reshape(-1, paths, delays * delays, rank * rank)
+        by_lag = own.new_zeros(len(own), paths, len(self._lag_steering), rank * rank)
+        by_lag = by_lag.index_add(2, constant(self._lag_index, own), own)
+        mixing = constant(self._mixing, own)
+        pairs = (mixing[..., None] * mixing[..., None, :]).flatten(-2)
+        by_step = torch.einsum("bpdj,psj->bpsd", by_lag, pairs)
+        error = (by_step @ constant(self._lag_steering, own)).real
+        return error.clamp_min(0).unflatten(2, self._layout)
+
+    def apply(self, response: Tensor, grid: Tensor) -> Tensor:
+        """The received tones (B, T, K), without noise."""
+        parts = sum_axis(response * grid[:, :, None], 1)
+        if not self.leaks:
+            return parts[:, 0]
+        leaked = to_samples(parts[:, 1:]) * constant(self._shapes, parts)
+        return parts[:, 0] + to_tones(leaked.sum(1))
+
+    def split(self, tones: Tensor, leaked: Tensor | None = None) -> Tensor:
+        """`tones` as each branch sees them, (B, 1, Q, T, K); the adjoint of summing branches.
+
+        If given, `leaked` takes the place of `tones` for all branches but the first.
+        """
+        views = tones[:, None]
+        if self.leaks:
+            samples = to_samples(tones if leaked is None else leaked)[:, None]
+            views = torch.cat([views, to_tones(samples * constant(self._shapes, tones))], 1)
+        return views[:, None]
+
+    def leak(self, gains: Tensor, energy: Tensor) -> Tensor:
+        """The power (B, T, K) that branches of power `gains` spill from a grid of `energy`."""
+        if not self.leaks:
+            return energy.new_zeros(1, 1, 1)
+        spectra = torch.fft.rfft(sum_axis(gains[:, :, 1:] * energy[:, :, None], 1))
+        spread = (spectra * constant(self._leak_kernels, spectra)).sum(1)
+        return torch.fft.irfft(spread, self.tones).clamp_min(0)
+
+    def split_weights(self, weights: Tensor, leaked: Tensor) -> Tensor:
+        """What `split` is to amplitudes, for powers."""
+        views = weights[:, None]
+        if self.leaks:
+            spectra = torch.fft.rfft(leaked)[:, None] * constant(self._leak_kernels, leaked)
+            views = torch.cat([views, torch.fft.irfft(spectra, self.tones).clamp_min(0)], 1)
+        return views[:, None]
+
+    def regressors(self, grid: Tensor) -> Tensor:
+        """A (B, C, T·K), such that the received tones are Σ_c coefficient_c·A_c."""
+        time = constant(self._tap_time, grid)
+        if self.within_symbol:
+            shifted = delayed(to_samples(grid), self._span).transpose(2, 3)
+            if len(self._delays) < self._span:
+                shifted = shifted.index_select(2, constant(self._delays, grid))
+            return to_tones(shifted * time).flatten(1, 3)
+        fed = grid[:, :, None] * constant(self._steering, grid)[:, None]
+        return (fed[:, :, :, None] * time[..., None]).flatten(1, 3).flatten(2)
+
+    def gram(self, grid: Tensor, weights: Tensor) -> Tensor:
+        """A^H·diag(weights)·A, (B, C, C), for `weights` (B, T, K)."""
+        if self.within_symbol:
+            # The regressors are by far the largest array. In chunks they stay in the cache.
+            rows = max(1, _CHUNK_VALUES // (self.size * self.tones))
+            weights = weights.to(grid.dtype).expand(len(grid), -1, -1)
+            chunks = zip(map(self.regressors, grid.split(rows)), weights.split(rows), strict=True)
+            return torch.cat([(part * scale) @ part.mH for part, scale in chunks]).mT
+        weighted = grid.conj() * weights[:, None]
+        if self._layout[1] == 1 and grid.shape[2] > self.shape[0]:
+            pairs = torch.einsum("bptk,bqtk->bpqk", weighted, grid).contiguous()[:, :, :, None]
+        else:
+            pairs = weighted[:, :, None] * grid[:, None]
+        by_lag = pairs @ constant(self._lag_steering, grid).mH
+        blocks = torch.einsum("bpqtd,pqtj->bpqdj", by_lag, constant(self._step_pairs, grid))
+        paths, delays, rank = self.shape
+        blocks = blocks[:, :, :, constant(self._lag_index, grid)]
+        blocks = blocks.reshape(-1, paths, paths, delays, delays, rank, rank)
+        gram = blocks.permute(0, 1, 3, 5, 2, 4, 6).reshape(-1, self.size, self.size)
+        amplitudes = constant(self._amplitudes, grid).expand(self.shape).flatten()
+        return gram * (amplitudes[:, None] * amplitudes)
+
+    @cached_property
+    def _tap_time(self) -> np.ndarray:
+        return self._amplitudes[..., None] * self._time[:, None]
+
+    @cached_property
+    def _step_pairs(self) -> np.ndarray:
+        """Products of two paths' basis functions at each step, (P, P, steps, J²)."""
+        pairs = self._mixing[:, None, :, :, None] * self._mixing[None, :, :, None, :]
+        return pairs.reshape(*pairs.shape[:3], -1)
+
+    def _scaled(self, coefficients: Tensor) -> Tensor:
+        return coefficients.unflatten(1, self.shape) * constant(self._amplitudes, coefficients)
+
+
+def _stack_padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    shape = np.max([array.shape for array in arrays], axis=0)
+    padding = [[(0, missing) for missing in shape - array.shape] for array in arrays]
+    return np.stack([np.pad(array, pad) for array, pad in zip(arrays, padding, strict=True)])
+
+
+def _leakage_shapes(time: np.ndarray, tolerance: float) -> np.ndarray:
+    """Orthogonal unit-power shapes (Q - 1, K) that span the zero-mean part of every path."""
+    changing = np.hstack(list(time - time.mean(1, keepdims=True)))
+    vectors, values, _ = np.linalg.svd(changing, full_matrices=False)
+    return vectors[:, values**2 > tolerance * len(changing)].T * math.sqrt(len(changing))

@@ -1,0 +1,1 @@
+"""Plots, tables, progress bars and Weights & Biases."""

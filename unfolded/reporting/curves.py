@@ -1,0 +1,176 @@
+"""Result rows as curves, against any setting."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unfolded.errors import InputError, unknown
+from unfolded.evaluation.averaging import average_over_seeds
+from unfolded.evaluation.intervals import Interval
+from unfolded.evaluation.results import Result, config_keys, curve_labels, final
+from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, draw_figure, save_figure
+from unfolded.settings import as_override
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_OWN_AXES = {"snr_db": "SNR (dB)", "iteration": "Iteration", "seed": "Seed"}
+_MAIN_METRICS = ("ber", "nmse_db", "nmse_median_db")
+# Positive values that span this factor get a logarithmic axis.
+_WIDE_RANGE = 16
+# The place of a row that lacks the setting, and so holds along the whole axis.
+_EVERYWHERE = object()
+
+Point = tuple[Any, Result]
+
+
+def plot(
+    rows: Iterable[Result], x: str | None = None, metric: str | Sequence[str] | None = None
+) -> "Figure":
+    """A Matplotlib figure of `rows`, with their 95 % intervals. Seeds are averaged.
+
+    Args:
+        rows: from `evaluate` or `read_results`. Add lists to show several.
+        x: `snr_db`, `iteration`, `seed` or any setting, such as `link.doppler_rd`. By default it
+            is the SNR, or at a single SNR the one setting that varies.
+        metric: one name or several, with a panel each. By default `ber` and `nmse_db`.
+    """
+    results = list(rows)
+    if not results or not all(isinstance(row, Result) for row in results):
+        raise InputError("plot needs the rows that evaluate or read_results returned")
+    found = {row.metric for row in results}
+    metrics = [metric] if isinstance(metric, str) else metric
+    for name in metrics or ():
+        if name not in found:
+            raise unknown("metric", name, found)
+    x = choose_axis(results, x)
+    results = results if x == "seed" else average_over_seeds(results)
+    shown = metrics or [name for name in _MAIN_METRICS[:2] if name in found] or sorted(found)
+    return draw_figure(_panels(results, x, shown), _title(results, x))
+
+
+def plot_results(folder: Path, results: Sequence[Result], x: str | None = None) -> list[Path]:
+    """`results` and `details` against `x`, and `iterations` at the highest SNR if any iterates."""
+    x, found = choose_axis(results, x), {row.metric for row in results}
+    main = [name for name in _MAIN_METRICS if name in found]
+    others = sorted(found - set(main), key=lambda name: (name != "ser", name))
+    figures = [("results", results, x, main), ("details", results, x, others)]
+    if any(row.iteration for row in results):
+        top = max(row.snr_db for row in results)
+        figures.append(("iterations", [r for r in results if r.snr_db == top], "iteration", main))
+    return [
+        save_figure(folder / name, _panels(rows, axis, metrics), _title(rows, axis))
+        for name, rows, axis, metrics in figures
+        if metrics
+    ]
+
+
+def choose_axis(results: Sequence[Result], x: str | None) -> str:
+    known = [*_OWN_AXES, *config_keys(results)]
+    if x is not None:
+        if x not in known:
+            whole = [key for key in known if key.endswith(f".{x}")]
+            raise unknown("x axis", x, whole or known)
+        return x
+    if len({row.snr_db for row in results}) > 1:
+        return "snr_db"
+    values = defaultdict(set)
+    for row in {row.curve: row for row in results}.values():
+        for key, value in row.config.items():
+            values[key, row.link, row.receiver, bool(row.weights), row.label].add(
+                as_override(value)
+            )
+    varied = {key for (key, *_), seen in values.items() if len(seen) > 1}
+    return varied.pop() if len(varied) == 1 else "snr_db"
+
+
+def _title(results: Sequence[Result], x: str) -> str:
+    links, levels = dict.fromkeys(row.link for row in results), {row.snr_db for row in results}
+    at = f" at {min(levels):g} dB" if x != "snr_db" and len(levels) == 1 else ""
+    return ", ".join(links) + at
+
+
+def _panels(results: Sequence[Result], x: str, metrics: Sequence[str]) -> list[Panel]:
+    points = _along(results if x == "iteration" else final(results), x)
+    values = list(dict.fromkeys(value for value, _ in points if value is not _EVERYWHERE))
+    is_numeric = all(type(value) in (int, float) for value in values)
+    names = [] if is_numeric else ["null" if v is None else as_override(v) for v in values]
+    is_wide = is_numeric and x not in _OWN_AXES and 0 < min(values) <= max(values) / _WIDE_RANGE
+    labels = curve_labels(row for _, row in points)
+    by_snr = x != "snr_db" and len({row.snr_db for row in results}) > 1
+    curves: dict[str, list[Point]] = defaultdict(list)
+    for value, row in points:
+        place = values.index(value) if names and value is not _EVERYWHERE else value
+        curves[labels[row.curve] + f", {row.snr_db:g} dB" * by_snr].append((place, row))
+    return [
+        Panel(
+            _OWN_AXES.get(x, x),
+            METRIC_LABELS.get(metric, metric),
+            [_curve(label, own, metric) for label, own in curves.items()],
+            log_y=metric in ("ber", "ser"),
+            log_x=is_wide and not _evenly_spaced(values),
+            ticks=names,
+        )
+        for metric in metrics
+    ]
+
+
+def _evenly_spaced(values: Sequence[float]) -> bool:
+    ordered = sorted(values)
+    gaps = [after - before for before, after in itertools.pairwise(ordered)]
+    return max(gaps) < 3 * min(gaps)
+
+
+def _curve(label: str, points: Sequence[Point], metric: str) -> Curve:
+    own = [(place, row) for place, row in points if row.metric == metric]
+    # The true channel's error is nil, and would only stretch the axis.
+    own = [] if all(row.value < -250 for _, row in own) else own
+    own.sort(key=lambda point: 0 if point[0] is _EVERYWHERE else point[0])
+    places = [place for place, _ in own if place is not _EVERYWHERE]
+    return Curve(label, places, [Interval(row.value, row.ci_low, row.ci_high) for _, row in own])
+
+
+def _along(results: Sequence[Result], x: str) -> list[Point]:
+    """Each row's place, and the row without it, so that the rows of a curve are alike."""
+    if x in _OWN_AXES:
+        return [(getattr(row, x), row) for row in results]
+    points = []
+    for row in results:
+        settings = " ".join(f"{key}={text}" for key, text in row.overrides.items() if key != x)
+        config = {key: value for key, value in row.config.items() if key != x}
+        value = row.config.get(x, _EVERYWHERE)
+        value = value if value is _EVERYWHERE or _is_hashable(value) else as_override(value)
+        points.append((value, replace(row, settings=settings, config=config)))
+    return _join_retrained(points)
+
+
+def _is_hashable(value: Any) -> bool:
+    return (
+        all(map(_is_hashable, value)) if isinstance(value, tuple) else not isinstance(value, dict)
+    )
+
+
+def _join_retrained(points: list[Point]) -> list[Point]:
+    """Weights that were each trained for one place on the axis make one curve together."""
+
+    def family(row: Result) -> str:
+        return repr((row.link, row.receiver, row.label, row.settings, row.config))
+
+    places: dict[str, dict[object, set[Any]]] = defaultdict(lambda: defaultdict(set))
+    for value, row in points:
+        if row.weights:
+            places[family(row)][row.curve].add(value)
+    joined: dict[object, str] = {}
+    for name, curves in places.items():
+        single = {curve: seen for curve, seen in curves.items() if len(seen) == 1}
+        if 1 < len(single) == len(set().union(*single.values())):
+            joined |= dict.fromkeys(single, name)
+    return [
+        (value, replace(row, weights="at each point", recipe=joined[row.curve]))
+        if row.curve in joined
+        else (value, row)
+        for value, row in points
+    ]

@@ -1,0 +1,64 @@
+"""What training did: its curves, and the learned values by layer."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from unfolded.links.base import Link
+from unfolded.receivers.base import Receiver
+from unfolded.receivers.values import Layer, Value
+from unfolded.reporting.figures import Curve, Panel, exact, save_figure
+
+LEARNED_COLUMNS = ("name", "layer", "snr_db", "value", "classical")
+LearnedValue = tuple[str, int, float, float, float]
+
+
+@torch.no_grad()
+def learned_values(link: Link, receiver: Receiver) -> list[LearnedValue]:
+    """Each learned value in each layer, at the bottom, middle and top of the link's SNR range."""
+    low, high = link.snr_range_db
+    positions, levels = torch.tensor([[-1.0], [0.0], [1.0]]), (low, (low + high) / 2, high)
+    return [
+        (f"{name}[{entry}]" if part.size > 1 else name, index, level, value, part.classical)
+        for name, part in receiver.learnables.items()
+        if isinstance(part, Value) and part.is_unfolded
+        for index in part.used_in(receiver.depth)
+        for level, values in zip(levels, part(Layer(index, positions)).tolist(), strict=True)
+        for entry, value in enumerate(values)
+    ]
+
+
+def plot_learned(stem: Path, rows: Sequence[LearnedValue], title: str) -> Path:
+    panels = []
+    for name in dict.fromkeys(row[0] for row in rows):
+        own = [row for row in rows if row[0] == name]
+        layers = sorted({row[1] for row in own})
+        curves = [
+            Curve("classical", [layers[0] - 0.3, layers[-1] + 0.3], [exact(own[0][4])] * 2, True)
+        ]
+        curves += [
+            Curve(f"{level:g} dB", layers, [exact(row[3]) for row in own if row[2] == level])
+            for level in dict.fromkeys(row[2] for row in own)
+        ]
+        panels.append(Panel("Layer", "", curves, title=name))
+    return save_figure(stem, panels, title)
+
+
+def plot_history(stem: Path, history: Sequence[dict[str, float]], title: str) -> Path:
+    curves = [
+        Curve(
+            name,
+            [record["step"] for record in history if f"{name}/loss" in record],
+            [exact(record[f"{name}/loss"]) for record in history if f"{name}/loss" in record],
+        )
+        for name in ("train", "validation")
+    ]
+    return save_figure(stem, [Panel("Step", "Loss", curves)], title)
+
+
+def training_speed(history: Sequence[dict[str, float]]) -> tuple[float, float]:
+    """Steps a second, and the share of a step that goes to making data."""
+    steps = [record for record in history if "train/seconds" in record]
+    seconds = sum(record["train/seconds"] for record in steps)
+    return len(steps) / seconds, sum(record["train/data_seconds"] for record in steps) / seconds

@@ -1,0 +1,46 @@
+"""Tables in the terminal."""
+
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from unfolded.evaluation.intervals import Interval, format_interval
+from unfolded.evaluation.results import Result, curve_labels, final
+
+
+def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    # Users' text is never markup. In a pipe or a log file, no row is folded.
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200
+    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, collapse_padding=True)
+    for column in columns:
+        table.add_column(column, overflow="fold")
+    for row in rows:
+        table.add_row(*map(str, row))
+    console.print(table)
+
+
+def print_results(results: Sequence[Result]) -> None:
+    labels, last = curve_labels(results), final(results)
+    metrics = [name for name in ("ber", "ser", "nmse_db") if any(r.metric == name for r in last)]
+    points: dict[tuple[float, int], dict[str, Result]] = {}
+    for row in last:
+        points.setdefault((row.snr_db, list(labels).index(row.curve)), {})[row.metric] = row
+    rows = []
+    for (snr_db, _), found in sorted(points.items()):
+        first = next(iter(found.values()))
+        cells = [
+            format_interval(Interval(row.value, row.ci_low, row.ci_high), name.endswith("_db"))
+            if (row := found.get(name))  # type: ignore[assignment]
+            else ""
+            for name in metrics
+        ]
+        rows.append([f"{snr_db:g}", labels[first.curve], first.iteration, *cells, first.blocks])
+    links = ", ".join(dict.fromkeys(row.link for row in last))
+    names = [name.upper().replace("_DB", " (dB)") for name in metrics]
+    print_table(
+        f"{links}, with 95 % intervals", ["SNR", "receiver", "depth", *names, "blocks"], rows
+    )

@@ -1,0 +1,1 @@
+"""Training, evaluation and comparison as a user calls them: folders, continuing, tracking."""

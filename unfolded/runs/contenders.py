@@ -1,0 +1,84 @@
+"""The receivers of a run, however they were given."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from unfolded.dsp.random import seeded_layers
+from unfolded.errors import InputError
+from unfolded.links.base import Link
+from unfolded.receivers import RECEIVERS, receiver_class
+from unfolded.receivers.base import Receiver
+from unfolded.receivers.origin import current_origin, fingerprint
+from unfolded.settings import import_name
+from unfolded.training.weights import make_receiver
+
+# A name, "name:weights", a class, an instance, or a `name` with `weights` and options.
+GivenReceiver = str | type[Receiver] | Receiver | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A receiver, with the config keys that ask for it."""
+
+    receiver: Receiver
+    keys: dict[str, Any]
+    weights: str | None
+    label: str = ""
+
+    @property
+    def entry(self) -> dict[str, Any]:
+        return self.keys | {"weights": self.weights}
+
+
+def make_contender(given: GivenReceiver, link: Link, seed: int) -> Contender:
+    """`seed` fixes the initial weights of a receiver's ordinary layers."""
+    if isinstance(given, Receiver):
+        given.check(link)
+        origin, state = current_origin(given), fingerprint(given)
+        is_saved = origin is not None and not origin.source.startswith("unsaved")
+        weights = origin.source if origin and is_saved else state and f"unsaved {state}"
+        return Contender(given, _keys(type(given), given.options.model_dump()), weights or None)
+    if isinstance(given, str):
+        name, _, weights = given.partition(":")
+        given = {"name": name, "weights": weights or None}
+    options: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"name": given}
+    if "name" not in options:
+        raise InputError(f"the receiver {options} needs a `name`")
+    kind, source = receiver_class(options.pop("name")), options.pop("weights", None)
+    with seeded_layers(seed):
+        receiver = make_receiver(kind, weights=source, link=link, **options)
+    return Contender(
+        receiver, _keys(kind, kind.Options.defaults() | options), source and str(source)
+    )
+
+
+def make_contenders(
+    given: GivenReceiver | Iterable[GivenReceiver] | Mapping[str, GivenReceiver],
+    link: Link,
+    seed: int,
+) -> list[Contender]:
+    """One receiver, several, or several by label."""
+    named: list[tuple[str, Any]]
+    if isinstance(given, Mapping):
+        named = [(str(label), each) for label, each in given.items()]
+    elif isinstance(given, Iterable) and not isinstance(given, str | Receiver):
+        named = [("", each) for each in given]
+    else:
+        named = [("", given)]
+    if not named:
+        raise InputError("there is no receiver to evaluate")
+    contenders: list[Contender] = []
+    for label, each in named:
+        made = make_contender(each, link, seed)
+        twins = sum(other.entry == made.entry for other in contenders)
+        # Two instances may differ in what no option shows, so both run.
+        if twins and not label and isinstance(each, Receiver):
+            label = f"{made.receiver.name} ({twins + 1})"
+        if label or not twins:
+            contenders.append(replace(made, label=label))
+    return contenders
+
+
+def _keys(kind: type[Receiver], options: dict[str, Any]) -> dict[str, Any]:
+    return {"name": import_name(kind, RECEIVERS)} | options

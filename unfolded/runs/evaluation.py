@@ -1,0 +1,180 @@
+"""`evaluate`: receivers on a link, over SNRs and any other settings."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from pydantic import Field
+
+from unfolded.dsp.random import find_device, seeded_layers
+from unfolded.errors import InputError, unknown, warn
+from unfolded.evaluation.monte_carlo import Blocks, Mismatch, Plan, ScoredSplit, Seed, Stop
+from unfolded.evaluation.results import Results
+from unfolded.links import make_link
+from unfolded.links.base import Link
+from unfolded.process import using_threads
+from unfolded.receivers.base import Oracle, Receiver
+from unfolded.reporting.tracking import WandbSettings
+from unfolded.runs.contenders import Contender, GivenReceiver, make_contenders
+from unfolded.runs.curves import Case, measure_cases, publish
+from unfolded.runs.folder import claimed
+from unfolded.runs.keys import ReceiverKeys, SnrList, link_keys, python_keys, snr_points
+from unfolded.settings import plain
+from unfolded.training.weights import with_options
+
+_MAX_CASES = 10_000
+
+
+class EvaluateKeys(ReceiverKeys):
+    verb: ClassVar[str] = "evaluate"
+
+    baselines: tuple[str | dict[str, Any], ...] = ()
+    snr_db: SnrList | None = None
+    vary: dict[str, Any] | None = None
+    blocks: Blocks | None = None
+    seed: Seed = 0
+    split: ScoredSplit = "test"
+    objective: str = "ber"
+    stop: Stop = Stop()
+    mismatch: Mismatch = Mismatch()
+    wandb: WandbSettings = Field(default_factory=WandbSettings)
+
+
+class Evaluation:
+    """An evaluation whose every point has been checked."""
+
+    def __init__(self, keys: EvaluateKeys, link: Link, contenders: Sequence[Contender]) -> None:
+        self.keys, self._link, self._contenders = keys, link, contenders
+        self._levels = list(dict.fromkeys(keys.snr_db or snr_points(link, 7)))
+        plan = Plan(**{key: getattr(keys, key) for key in Plan.model_fields})
+        self._cases = _cases(link, contenders, plan, keys.vary or {})
+        if keys.blocks and (changes := keys.stop.changes()):
+            warn(f"{changes[0]} has no effect with blocks={keys.blocks}")
+        changes = [change for case in self._cases for change in case.plan.mismatch.changes()]
+        if changes and all(isinstance(each.receiver, Oracle) for each in contenders):
+            warn(
+                f"{changes[0]} has no effect on {contenders[0].receiver.name}, which has the truth"
+            )
+
+    @classmethod
+    def from_keys(cls, keys: EvaluateKeys) -> Self:
+        link = keys.make_link()
+        given = [keys.receiver_entry, *keys.baselines]
+        return cls(keys, link, make_contenders(given, link, keys.seed))
+
+    def run(self, folder: Path | None) -> Results:
+        find_device(self.keys.device)
+        with using_threads(self.keys.threads):
+            if folder is None:
+                return measure_cases(self._cases, self._levels, None)
+            inputs = [each.weights for each in self._contenders]
+            inputs += [name for c in self._cases for name in (c.link.channel_file, c.link.profile)]
+            groups = self._link, self._contenders[0].receiver.options
+            with claimed(folder, self.keys, groups, inputs) as tracker:
+                results = measure_cases(self._cases, self._levels, folder)
+                publish(folder, results, tracker)
+        return results
+
+    def objective(self, results: Results) -> float:
+        """The mean of the metric `objective` over the points of the first receiver."""
+        first = results[0].receiver, results[0].weights, results[0].label
+        rows = [row for row in results.final() if (row.receiver, row.weights, row.label) == first]
+        values = [row.value for row in rows if row.metric == self.keys.objective]
+        if not values:
+            raise unknown("objective", self.keys.objective, {row.metric for row in rows})
+        return sum(values) / len(values)
+
+
+def evaluate(
+    link: Link | str,
+    receiver: GivenReceiver | Iterable[GivenReceiver] | Mapping[str, GivenReceiver],
+    snr_db: float | Iterable[float] | None = None,
+    **keys: Any,
+) -> Results:
+    """Every metric at every SNR and iteration, with its 95 % interval.
+
+    One seed gives every receiver the same blocks. Receivers run in evaluation mode, and keep
+    their mode and their statistics.
+
+    Args:
+        link: a link, or its name.
+        receiver: a name, "name:weights", a class or an instance; a list of those; or a dict of
+            them by label.
+        snr_db: one value or many. By default seven over the link's range.
+        keys: the config keys `blocks`, `seed`, `baselines`, `precision`, `device`, `threads`,
+            `split` and `out`; `stop`, `mismatch` and `wandb` as dicts; and `vary`, which maps
+            link, receiver and mismatch keys to lists of values and runs every combination.
+            Without `out`, nothing is written.
+
+    >>> rows = evaluate("multi_relay", "tikhonov", 20, blocks=64, vary={"link.pilots": [16, 32]})
+    >>> [row.config["link.pilots"] for row in rows if row.metric == "ber"]
+    [16, 32]
+    """
+    link = link if isinstance(link, Link) else make_link(link)
+    seed, baselines = Plan(seed=keys.get("seed", 0)).seed, keys.pop("baselines", None)
+    contenders = make_contenders(receiver, link, seed)
+    contenders += make_contenders(baselines, link, seed) if baselines else []
+    levels = plain(snr_db)
+    if isinstance(levels, Iterable) and not isinstance(levels, str):
+        levels = tuple(levels)
+    if levels == ():
+        return Results()
+    first, *others = _distinct(contenders)
+    checked = EvaluateKeys(
+        link=link_keys(link),
+        receiver=first.keys,
+        weights=first.weights,
+        baselines=tuple(each.entry for each in others),
+        snr_db=levels,
+        **python_keys(keys),
+    )
+    return Evaluation(checked, link, [first, *others]).run(
+        Path(checked.out) if checked.out else None
+    )
+
+
+def _distinct(contenders: Sequence[Contender]) -> list[Contender]:
+    return list({repr((each.entry, each.label)): each for each in contenders}.values())
+
+
+def _cases(
+    link: Link, contenders: Sequence[Contender], plan: Plan, vary: Mapping[str, Any]
+) -> list[Case]:
+    """Every combination of `vary`. A receiver that lacks a varied key runs once without it."""
+    own_keys = [_option_keys(each.receiver) for each in contenders]
+    known = {*link.by_key(), *plan.mismatch.by_key()}.union(*own_keys)
+    for key, values in vary.items():
+        if key not in known:
+            raise unknown("key to vary", key, [k for k in known if k.endswith(f".{key}")] or known)
+        if not isinstance(values, tuple) or not values:
+            raise InputError(f"vary needs a list of values for {key}, not {values!r}")
+    if math.prod(map(len, vary.values())) * len(contenders) > _MAX_CASES:
+        raise InputError(f"vary makes more than {_MAX_CASES:,} combinations")
+
+    def combinations(keys: Iterable[str]) -> list[dict[str, Any]]:
+        names = [key for key in vary if key in keys]
+        fields = [name.partition(".")[2] for name in names]
+        every = itertools.product(*(vary[name] for name in names))
+        return list({repr(each): dict(zip(fields, each, strict=True)) for each in every}.values())
+
+    links = [
+        link.replace(**changes) if changes else link for changes in combinations(link.by_key())
+    ]
+    mismatches = [plan.mismatch.replace(**each) for each in combinations(plan.mismatch.by_key())]
+    cases = []
+    for contender, keys in zip(contenders, own_keys, strict=True):
+        for changes, each, mismatch in itertools.product(combinations(keys), links, mismatches):
+            with seeded_layers(plan.seed):
+                receiver = contender.receiver
+                receiver = with_options(receiver, **changes) if changes else receiver
+            receiver.check(mismatch.assumed(each))
+            cases.append(Case(each, receiver, plan.replace(mismatch=mismatch), contender.label))
+    return cases
+
+
+def _option_keys(receiver: Receiver) -> set[str]:
+    return set(receiver.options.by_key()) - (
+        set() if receiver.has_step else {"receiver.iterations"}
+    )

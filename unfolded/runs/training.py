@@ -1,0 +1,201 @@
+"""`train`: unfold a receiver, train it, and meet the classical one on test blocks."""
+
+import copy
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from pydantic import Field
+from torch import nn
+
+from unfolded.dsp.random import seeded_layers
+from unfolded.errors import InputError, unknown
+from unfolded.evaluation.monte_carlo import Blocks, Plan, Seed
+from unfolded.evaluation.results import Results
+from unfolded.formats.tables import write_csv
+from unfolded.links import make_link
+from unfolded.links.base import Link
+from unfolded.process import using_threads
+from unfolded.receivers.base import Receiver
+from unfolded.reporting.learned import (
+    LEARNED_COLUMNS,
+    learned_values,
+    plot_history,
+    plot_learned,
+    training_speed,
+)
+from unfolded.reporting.progress import progress_bar
+from unfolded.reporting.tracking import Tracker, WandbSettings
+from unfolded.runs.contenders import Contender, GivenReceiver, make_contender, make_contenders
+from unfolded.runs.curves import Case, measure_cases, publish
+from unfolded.runs.folder import claimed
+from unfolded.runs.keys import ReceiverKeys, SnrList, link_keys, python_keys, snr_points
+from unfolded.training.cluster import is_first_process
+from unfolded.training.job import Job
+from unfolded.training.settings import TrainerSettings
+from unfolded.training.weights import with_options
+
+_RUN_KEYS = ("out", "seed", "precision", "device", "threads", "wandb")
+
+
+class TrainKeys(ReceiverKeys):
+    verb: ClassVar[str] = "train"
+
+    trainer: TrainerSettings
+    seed: Seed = 0
+    snr_db: SnrList | None = None
+    blocks: Blocks | None = None
+    baselines: tuple[str | dict[str, Any], ...] = ()
+    wandb: WandbSettings = Field(default_factory=WandbSettings)
+
+    def check(self) -> None:
+        super().check()
+        if self.trainer.nodes > 1 and self.out is None:
+            raise InputError("trainer.nodes above 1 needs out= on a disk that the nodes share")
+
+
+class Training:
+    """A training that has been checked. It works on a copy of the receiver."""
+
+    def __init__(self, keys: TrainKeys, link: Link, contender: Contender) -> None:
+        self.keys, self._link, self._start = keys, link, contender
+        receiver = copy.deepcopy(contender.receiver)
+        self.job = Job(link, receiver, keys.trainer, keys.seed, keys.precision, keys.device)
+        self._baselines = make_contenders(keys.baselines, link, keys.seed) if keys.baselines else []
+        self.history: list[dict[str, float]] = []
+        self.results = Results()
+
+    @classmethod
+    def from_keys(cls, keys: TrainKeys) -> Self:
+        link = keys.make_link()
+        return cls(keys, link, make_contender(keys.receiver_entry, link, keys.seed))
+
+    @property
+    def best_loss(self) -> float:
+        return min(each["validation/loss"] for each in self.history if "validation/loss" in each)
+
+    def run(self, folder: Path | None, say: Callable[[str], None] = lambda _: None) -> Receiver:
+        """The receiver with its best weights. Only a run with a `folder` ends with a test."""
+        self.job.check_machine()
+        with using_threads(self.keys.threads):
+            if self.job.is_distributed and not is_first_process():
+                from unfolded.training.fit import fit
+
+                self.history = fit(self.job, folder, lambda *_: None)
+            elif folder is None:
+                self._fit(None, None, say)
+            else:
+                link, start = self._link, self._start
+                inputs = [link.channel_file, link.profile, start.weights]
+                inputs += [each.weights for each in self._baselines]
+                with claimed(folder, self.keys, (link, start.receiver.options), inputs) as tracker:
+                    self._fit(folder, tracker, say)
+                    self._report(folder, tracker, say)
+                    self._test(folder, tracker)
+        return self.job.receiver
+
+    def _fit(
+        self, folder: Path | None, tracker: Tracker | None, say: Callable[[str], None]
+    ) -> None:
+        # Lightning takes seconds to import, so it waits until the config has been accepted.
+        from unfolded.training.fit import fit
+
+        receiver = self.job.receiver
+        learned = [p for p in receiver.parameters() if p.requires_grad]
+        count = sum(p.numel() for p in learned if not nn.parameter.is_lazy(p))
+        size = f"{receiver.depth} layers, {count} learned values"
+        say(f"Training {receiver.name}: {size}, in {folder}")
+        with progress_bar("training", self.keys.trainer.max_steps, "steps") as bar:
+
+            def report(record: dict[str, float], replayed: bool) -> None:
+                # An offline run's file may have lost its end in a crash; a server has it all.
+                if tracker and not (replayed and tracker.has_history):
+                    tracker.log(record)
+                if "validation/loss" in record:
+                    text = f"validation loss {record['validation/loss']:.4f}"
+                    bar.set_postfix_str(text, refresh=False)
+                    if not replayed:
+                        say(f"  step {record['step']:>5}  {text}")
+                bar.update(record["step"] - bar.n)
+
+            self.history = fit(self.job, folder, report)
+
+    def _report(self, folder: Path, tracker: Tracker, say: Callable[[str], None]) -> None:
+        history, trained = self.history, self.job.receiver
+        speed, drawing = training_speed(history)
+        say(f"{speed:.1f} steps a second, of which {drawing:.0%} goes to making data")
+        columns = list(dict.fromkeys(key for record in history for key in record))
+        rows = [[record.get(key, "") for key in columns] for record in history]
+        write_csv(folder / "training.csv", columns, rows)
+        learned = learned_values(self._link, trained)
+        write_csv(folder / "learned.csv", LEARNED_COLUMNS, learned)
+        title = f"{trained.name} on {self._link.name}"
+        plots = [plot_history(folder / "training", history, title)]
+        plots += [plot_learned(folder / "learned", learned, title)] if learned else []
+        tracker.summarise(
+            {"validation/best_loss": self.best_loss, "steps_a_second": speed, "data_share": drawing}
+        )
+        tracker.table("learned_values", LEARNED_COLUMNS, learned)
+        tracker.plots(plots)
+        tracker.weights(folder / "weights.pt")
+
+    def _test(self, folder: Path, tracker: Tracker) -> None:
+        keys, link, classical = self.keys, self._link, self._classical()
+        blocks = keys.blocks or 4 * link.batch_size
+        plan = Plan(blocks=blocks, seed=keys.seed, precision=keys.precision, device=keys.device)
+        others = [
+            each.receiver
+            for each in self._baselines
+            if each.weights
+            or each.receiver.name != classical.name
+            or each.receiver.options.changes()
+        ]
+        cases = [Case(link, each, plan) for each in (self.job.receiver, classical, *others)]
+        levels = list(dict.fromkeys(keys.snr_db or snr_points(link, 4)[1:]))
+        self.results = measure_cases(cases, levels, folder)
+        publish(folder, self.results, tracker)
+
+    def _classical(self) -> Receiver:
+        """The same receiver, untrained and at its usual depth."""
+        start = self._start.receiver
+        if not start.is_unfolded:
+            return with_options(start, iterations=None)
+        with seeded_layers(self.keys.seed):
+            return type(start)(**start.options.model_dump(exclude={"iterations"}))
+
+
+def train(link: Link | str, receiver: GivenReceiver, **keys: Any) -> Receiver:
+    """Unfold a receiver and train it. Returns a new one, with the best weights on validation
+    blocks and in evaluation mode; an instance that you pass stays as it is.
+
+    Args:
+        link: a link, or its name.
+        receiver: a name, a class or an instance. "name:weights" fine-tunes, as does an instance
+            that has weights.
+        keys: the `trainer.` keys, such as `max_steps`; `iterations`, the number of layers; and
+            `seed`, `precision`, `device`, `threads`, `wandb` and `out`. With `out`, the run has
+            the command's folder, and continues there. Without it, nothing is written.
+
+    >>> train("multi_relay", "vi", iterations=2, max_steps=2, blocks=8, validation_batches=1).depth
+    2
+    """
+    link = link if isinstance(link, Link) else make_link(link)
+    keys = python_keys(keys)
+    known = [*TrainerSettings.model_fields, *_RUN_KEYS, "iterations"]
+    for key in set(keys) - set(known):
+        raise unknown("key of train", key, known)
+    run = {key: keys.pop(key) for key in _RUN_KEYS if key in keys}
+    start = make_contender(receiver, link, Plan(seed=run.get("seed", 0)).seed)
+    if "iterations" in keys:
+        deeper = with_options(start.receiver, iterations=keys.pop("iterations"))
+        start = Contender(
+            deeper, start.keys | {"iterations": deeper.options.iterations}, start.weights
+        )
+    checked = TrainKeys(
+        link=link_keys(link),
+        receiver=start.keys,
+        weights=start.weights,
+        trainer=TrainerSettings(**keys),
+        **run,
+    )
+    return Training(checked, link, start).run(Path(checked.out) if checked.out else None)

@@ -1,0 +1,116 @@
+"""The Lightning data module that draws a link's blocks."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+
+from unfolded.dsp.random import Precision, Split
+from unfolded.evaluation.monte_carlo import Plan
+from unfolded.links import make_link
+from unfolded.links.base import Link
+from unfolded.training.settings import TrainerSettings
+from unfolded.training.stream import Batch, Stream
+
+
+class _Batches:
+    """Drawn when asked for. A DataLoader's workers and samplers would have nothing to do."""
+
+    def __init__(self, count: int, draw: Callable[[int], Batch]) -> None:
+        self._count, self._draw = count, draw
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self._draw, range(self._count))
+
+
+class LinkDataModule(LightningDataModule):
+    """Batches of `(observation, truth)`: fresh ones to train on, fixed ones to validate and test.
+
+    A training batch follows from the seed, the Trainer's step and the process, so no two are
+    alike and a resumed run sees what an uninterrupted one would.
+
+    Args:
+        link: a link, or its name.
+        blocks: in a batch, for each process. By default a quarter of `link.batch_size`.
+        snr_db: (lowest, highest). By default the link's range.
+        variations: link settings that take turns with the link's own.
+        validate_every: the optimiser's steps in an epoch, unless the Trainer's
+            `val_check_interval` is a number of batches.
+        validation_batches: for validation, and again for `Trainer.test`.
+        precision: `single` or `double`. By default the Trainer's.
+    """
+
+    def __init__(
+        self,
+        link: Link | str,
+        *,
+        blocks: int | None = None,
+        snr_db: Sequence[float] | None = None,
+        seed: int = 0,
+        variations: Sequence[Mapping[str, Any]] = (),
+        validate_every: int = 50,
+        validation_batches: int = 8,
+        precision: Precision | None = None,
+    ) -> None:
+        super().__init__()
+        self.link = link if isinstance(link, Link) else make_link(link)
+        self._settings = TrainerSettings().replace(
+            blocks=blocks,
+            snr_db=snr_db,
+            variations=variations,
+            validate_every=validate_every,
+            validation_batches=validation_batches,
+        )
+        plan = Plan(seed=seed, precision=precision or "single")
+        self._stream = Stream(self.link, self._settings, plan.seed, plan.precision)
+        self._follows_trainer = precision is None
+        self.seconds_drawing = 0.0
+        self.position = -1, 0  # the step and the lane of the last training batch
+
+    def setup(self, stage: str | None = None) -> None:
+        self.position = -1, 0
+        if self._follows_trainer and self.trainer:
+            is_double = str(self.trainer.precision).startswith("64")
+            self._stream.precision = "double" if is_double else "single"
+
+    def train_dataloader(self) -> _Batches:
+        count = self._settings.validate_every
+        if self.trainer:
+            interval = self.trainer.val_check_interval
+            count *= self.trainer.accumulate_grad_batches
+            count = interval if isinstance(interval, int) else count
+        return _Batches(count, self._training_batch)
+
+    def val_dataloader(self) -> _Batches:
+        return self._fixed("validation")
+
+    def test_dataloader(self) -> _Batches:
+        return self._fixed("test")
+
+    def _fixed(self, split: Split) -> _Batches:
+        draw = partial(self._stream.fixed, split, device=self._device)
+        return _Batches(self._settings.validation_batches, draw)
+
+    def _training_batch(self, _: int) -> Batch:
+        began, (step, lane), trainer = time.perf_counter(), self.position, self.trainer
+        if trainer is None:
+            self.position = step + 1, 0
+        elif trainer.global_step == step:
+            self.position = step, lane + 1
+        else:
+            # Lanes are numbered so that two processes see what one does with two batches a step.
+            first = trainer.global_rank * trainer.accumulate_grad_batches
+            self.position = trainer.global_step, first
+        batch = self._stream.training(*self.position, self._device)
+        self.seconds_drawing += time.perf_counter() - began
+        return batch
+
+    @property
+    def _device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
