@@ -104,10 +104,8 @@ def test_rows_go_into_pandas_with_every_setting():
     assert list(pandas.DataFrame(rows)["value"]) == [row.value for row in rows]
     frame = rows.to_pandas()
     assert set(frame["link.xi"]) == {0.5, 0.8} and set(frame["link.doppler_rd"]) == {0.15}
-    assert (
-        len(frame.query("metric == 'ber'").pivot(index="snr_db", columns="label", values="value").T)
-        == 4
-    )
+    table = frame.query("metric == 'ber'").pivot(index=["snr_db", "link.xi"], columns="label")
+    assert table["value"].shape == (4, 2) and table["value"].notna().all(axis=None)
 
 
 def test_the_command_continues_what_python_began(cli, tmp_path, monkeypatch):

@@ -67,14 +67,14 @@ class Results(list[Result]):
         return final(self)
 
     def to_pandas(self) -> Any:
-        """A DataFrame with a column for each setting, and each curve's name under `label`."""
+        """A DataFrame with a column for each setting. `label` always names the receiver."""
         try:
             import pandas
         except ImportError:
             raise InputError("to_pandas needs pandas: pip install pandas") from None
         columns, rows = as_table(self)
-        labels = curve_labels(self)
-        return pandas.DataFrame(rows, columns=columns).assign(label=[labels[r.curve] for r in self])
+        labels = [row.label or row.receiver + ", trained" * bool(row.weights) for row in self]
+        return pandas.DataFrame(rows, columns=columns).assign(label=labels)
 
 
 def as_table(results: Sequence[Result]) -> tuple[list[str], list[list[Any]]]:
