@@ -79,6 +79,7 @@ def test_the_keys_and_defaults_of_links_and_receivers():
 def test_a_seed_gives_the_released_outputs(pair):
     link, name = pair.split()
     blocks = small_link(link, name).draw(4, 15.0, seed=7, precision="double")
-    estimate = run(unfolded.make_receiver(name), *blocks)[-1]
+    options = unfolded.make_receiver(name).options.former_values()  # before any correction
+    estimate = run(unfolded.make_receiver(name, **options), *blocks)[-1]
     found = [float(x.abs().mean()) for x in (estimate.symbols, estimate.channels["end_to_end"])]
     assert found == pytest.approx(RELEASED["outputs"][pair], rel=1e-4)

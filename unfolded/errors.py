@@ -1,8 +1,11 @@
 """How the package tells users that something is wrong with what they gave it."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable
+
+_LIBRARIES = "unfolded", "pydantic", "torch"
 
 
 class InputError(ValueError):
@@ -18,7 +21,11 @@ class SettingsWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, SettingsWarning, stacklevel=2)
+    """Points at the user's line that led here."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, SettingsWarning, stacklevel=level)
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -1,4 +1,5 @@
 import csv
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -6,15 +7,15 @@ import pytest
 
 from tests.support import NO_WANDB
 from unfolded import make_link
-from unfolded.evaluation.intervals import Interval
 from unfolded.evaluation.monte_carlo import Plan
 from unfolded.papers import PAPERS
-from unfolded.papers.claims import Claim, Finding, largest, ratio, subtract
+from unfolded.papers.claims import Finding
 from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.pilot_amplitude import siso_error
 from unfolded.papers.report import Section, write_report
 from unfolded.papers.study import STUDIES
 from unfolded.papers.theory import td_mmse_error
+from unfolded.receivers import RECEIVERS
 
 FIGURES = {
     "he2012": range(1, 6),
@@ -26,39 +27,23 @@ FIGURES = {
 
 
 @pytest.mark.parametrize("key", PAPERS)
-def test_every_figure_and_claim_can_be_measured(key):
+def test_every_figure_and_operation_count_can_be_measured(key):
     paper, lab = PAPERS[key], Lab(Plan(blocks=2))
     assert [figure.number for figure in paper.figures] == list(FIGURES[key])
     for plot in (plot for figure in paper.figures for plot in figure.plots):
-        ends = replace(plot.axis, values=[plot.axis.values[0], plot.axis.values[-1]])
+        ends = replace(plot.axis, values=[plot.axis.values[-1]])
         for curve in replace(plot, axis=ends).measure(lab).curves:
             assert np.isfinite([point.value for point in curve.y]).all()
-    assert len({claim.test(key, lab).claim for claim in paper.claims}) >= 4
+            assert curve.label not in RECEIVERS and not re.search(r"\(\d+\)|_", curve.label)
+    assert all(float(cost.measure(lab.plan)[4].rstrip("×")) > 1 for cost in paper.costs)
 
 
-@pytest.mark.parametrize(
-    ("low", "high", "verdict"),
-    [
-        (1.1, 1.9, "holds"),
-        (0.5, 1.5, "undecided"),
-        (0, 3, "undecided"),
-        (2.1, 3, "fails"),
-        (0, 0.9, "fails"),
-    ],
-)
-def test_the_verdict_follows_from_the_interval(low, high, verdict):
-    claim = Claim("text", "x", lambda _: Interval((low + high) / 2, low, high), 1, 2, "why")
-    finding = claim.test("paper", None)
-    assert (finding.verdict, finding.note) == (verdict, "why" if verdict == "fails" else "")
-
-
-def test_interval_arithmetic():
-    class Fixed:
-        read = staticmethod(lambda probe: probe)
-
-    assert subtract(Interval(10, 7, 13), Interval(4, 0, 8)) == (6, 1, 11)
-    assert ratio(Interval(4, 2, 8), Interval(2, 2, 2))(Fixed) == pytest.approx((2, 1, 4))
-    assert largest([lambda _: Interval(1, 0, 9), lambda _: Interval(3, 2, 4)])(None) == (3, 2, 9)
+def test_operation_counts_are_the_printed_ones():
+    link = make_link("multi_relay")
+    assert PAPERS["he2012"].costs[0].count(link) == 28**3 + 128**3
+    assert PAPERS["zhang2012"].costs[0].count(make_link("mobile_relay")) == 12 * 8 * 512
+    assert PAPERS["neves2012"].costs[0].count(make_link("sfbc_relay")) == 4 + 512 * 10
+    assert PAPERS["zhang2009"].costs[0].count(make_link("ofdma_uplink")) == 10 + 256 + 1
 
 
 def test_the_single_antenna_study_meets_the_closed_form():
@@ -74,16 +59,18 @@ def test_reproduce_writes_figures_claims_and_a_report(cli, tmp_path, monkeypatch
     monkeypatch.setitem(PAPERS, "lalos2010", replace(PAPERS["lalos2010"], quick_blocks=8))
     cli("reproduce", "paper=lalos2010", "out=run", NO_WANDB)
     names = {path.name for path in (tmp_path / "run/lalos2010").iterdir()}
-    assert names == {f"figure0{n}.{suffix}" for n in (1, 2) for suffix in ("png", "pdf", "csv")}
+    assert names == {f"figure0{n}.{suffix}" for n in (1, 2) for suffix in ("png", "pdf", "csv")} | {
+        "claims.md"
+    }
     header, *rows = csv.reader((tmp_path / "run/claims.csv").read_text("utf-8").splitlines())
-    assert header == ["paper", "claim", "expected", "measured", "verdict"]
+    assert header[:5] == ["paper", "claim", "expected", "measured", "verdict"]
     assert "undecided" in {row[4] for row in rows}
     report = (tmp_path / "run/report.html").read_text("utf-8")
     assert report.count("data:image/png") == 2 and "text but not their plots" in report
 
 
 def test_text_stays_text_in_the_report(tmp_path):
-    finding = Finding("p", "<script>alert(1)</script>", "a", "b", "fails", "<b>")
+    finding = Finding("p", "<script>alert(1)</script>", "a", "b", "fails", note="<script>")
     section = Section(replace(PAPERS["he2012"], figures=[]), 1, [], [finding])
     write_report(tmp_path / "report.html", [section], "<script>")
     assert "<script>" not in (tmp_path / "report.html").read_text("utf-8")

@@ -1,11 +1,13 @@
 """The structured receivers against the dense transcription that the benchmark also times."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 from tests.support import close, normal, small_link
-from unfolded import Layer, make_link, make_receiver
+from unfolded import InputError, Layer, make_link, make_receiver, score
 from unfolded.benchmarks.transcription import PrintedEquations, quantise
 
 SETTINGS = [
@@ -97,3 +99,37 @@ def test_genie_is_the_dense_lmmse_estimate_and_matched_filter():
         xi, eta = printed.system(truth.channels["end_to_end"][block].numpy().T, pilots)
         matched = xi.conj().T @ (y - eta - xi @ sent) / np.sum(np.abs(xi) ** 2, 0)
         close(estimate.symbols[block], sent + matched, 1e-3)
+
+
+def test_the_rise_at_very_high_snr_is_the_papers_and_comes_from_trusting_wrong_decisions():
+    link = make_link("multi_relay")
+    observation, truth = link.draw(128, 80.0, precision="double")
+    ours = make_receiver("vi")(observation)[-1]
+    printed = PrintedEquations(link, 1e-8)
+    for block in range(6):
+        symbols = printed.vi(
+            observation.samples[block, 0].numpy(), observation.pilots[block].numpy()
+        )[-1][1]
+        assert np.mean(quantise(symbols) != quantise(ours.symbols[block].numpy())) < 0.02
+    wary = replace(observation, noise_variance=observation.noise_variance * 1e4)
+    assert score(make_receiver("vi")(wary)[-1], truth)["ber"] < score(ours, truth)["ber"] / 2
+
+
+def test_relays_of_unequal_power():
+    keys = {"subcarriers": 32, "pilots": 8, "taps_sr": [1, 3], "taps_rd": [1, 2]}
+    link = make_link("multi_relay", relay_powers=[1.5, 0.25], **keys)
+    observation, truth = link.draw(6000, 5.0)
+    noise, taps = 10**-0.5, truth.channels["end_to_end"]
+    first, second = (np.exp(-np.arange(n)) / np.exp(-np.arange(n)).sum() for n in (3, 2))
+    wanted = (np.array([1.5, 0, 0, 0]) + 0.25 * np.convolve(first, second)) / (1 + noise)  # (6)
+    assert taps.abs().square().mean((0, 2)).numpy() == pytest.approx(wanted, rel=0.08)
+    assert link.end_to_end.powers / (1 + noise) == pytest.approx(wanted)
+    operator = link.operator(observation)
+    residual = operator.received - operator.apply(
+        operator.response_of(truth.channels), truth.symbols
+    )
+    total = noise * (1 + 1.75 / (1 + noise))  # (27)
+    assert residual.abs().square().mean() == pytest.approx(total, rel=0.03)
+    assert operator.total_noise[0] == pytest.approx(total)
+    with pytest.raises(InputError, match="each of 2 relays"):
+        make_link("multi_relay", relay_powers=[1])

@@ -24,7 +24,7 @@ def test_every_figure_is_met(link):
     lab = Lab(Plan(blocks=BLOCKS[link]))
     for row in (row for row in ROWS if row["link"] == link):
         probe = Probe(link, row["receiver"], row["metric"], row["snr_db"], settings=row["settings"])
-        value, low, high = lab.read(probe)
+        value, low, high = lab.read(probe.but(**row.get("options", {})))
         # The L-curve's corner differs from method to method.
         share = 0.2 if row["receiver"] == "tikhonov" else 0.1
         tolerance = 0.5 if row["metric"].endswith("_db") else share * row["value"]

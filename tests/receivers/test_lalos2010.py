@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from tests.support import close, dft, small_link
+from tests.support import DATA, close, dft, small_link
 from unfolded import InputError, make_link, make_receiver, score
 from unfolded.papers import theory
 
@@ -12,12 +12,15 @@ M, L, Q, K = 16, 4, 4, 10
 TONES = np.arange(0, M, M // L)
 
 
-def estimate(name, frames, pilots):
+def estimate(name, frames, pilots, every_turn):
     """The direct and relayed taps from one relay's frames, (frames, slots, samples)."""
     y = np.fft.fft(frames, norm="ortho")[:, :, TONES]
     direct, relayed = np.sum(pilots.conj() * y[:Q], 0) / (Q * np.abs(pilots) ** 2)  # (8), (9)
     if name == "hybrid_refined":
-        direct = direct / np.abs(direct) * np.sqrt(np.mean(np.abs(y[Q:, 0]) ** 2, 0))  # (16), (17)
+        first_slots = np.fft.fft(every_turn[:, Q:, 0], norm="ortho")[..., TONES]  # (16)
+        direct = (
+            direct / np.abs(direct) * np.sqrt(np.mean(np.abs(first_slots) ** 2, (0, 1)))
+        )  # (17)
     if name != "training_ls":
         relayed = np.mean(y[Q:, 1] * y[Q:, 0].conj(), 0) / direct.conj()  # (18), (14)
     return [
@@ -58,9 +61,10 @@ def test_estimates_and_equaliser(name, placement):
         observation.noise_variance.item(),
     )
     (found,) = receiver(observation, truth) if name == "perfect_csi" else receiver(observation)
-    for relay, frames in enumerate(observation.samples[0].numpy().reshape(2, Q + K, 2, M)):
+    turns = observation.samples[0].numpy().reshape(2, Q + K, 2, M)
+    for relay, frames in enumerate(turns):
         taps = [truth.channels[key][0, relay].numpy() for key in ("sd", "end_to_end")]
-        taps = taps if name == "perfect_csi" else estimate(name, frames, pilots)
+        taps = taps if name == "perfect_csi" else estimate(name, frames, pilots, turns)
         close(found.channels["sd"][0, relay], taps[0])
         close(found.channels["end_to_end"][0, relay], taps[1])
         training = np.array([equalise(link, frame, *taps, noise, pilots) for frame in frames[:Q]])
@@ -90,3 +94,21 @@ def test_errors_meet_the_closed_forms(name, snr_db, metric, formula):
 def test_algorithm_1_refuses_pilots_in_the_first_slot_only():
     with pytest.raises(InputError, match=r"link\.placement=optimal"):
         make_receiver("training_ls", link=make_link("single_carrier_relay", placement="first_slot"))
+
+
+@pytest.mark.parametrize("relays", [1, 4])
+def test_the_floor_falls_with_the_relays_unless_each_turn_stands_alone(relays):
+    observation, truth = make_link("single_carrier_relay", data_blocks=25, relays=relays).draw(
+        200, 60.0
+    )
+    for turns, frames in (("all", 25 * relays), ("own", 25)):
+        found = score(make_receiver("hybrid_refined", turns=turns)(observation)[0], truth)
+        assert found["nmse_sd_db"] == pytest.approx(-10 * np.log10(4 * frames), abs=0.5)
+
+
+def test_released_weights_keep_the_form_that_they_were_trained_with():
+    released = make_receiver("hybrid_refined", weights=DATA / "formats/v1/hybrid_refined.pt")
+    shipped = make_receiver(
+        "hybrid_refined", weights="pretrained", link=make_link("single_carrier_relay")
+    )
+    assert (released.options.turns, shipped.options.turns) == ("own", "all")

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from tests.support import close, nearest, small_link
-from unfolded import make_link, make_receiver, score
-from unfolded.papers.theory import td_mmse_error
+from unfolded import Random, make_link, make_receiver, score
+from unfolded.papers.theory import mean_total_noise, td_mmse_error, total_noise
 from unfolded.receivers.td_mmse import equivalent_profile
 
 K, SPACING = 64, 4
@@ -113,3 +113,43 @@ def test_direct_link_error_meets_its_closed_form(profile):
     observation, truth = link.draw(600, 3.0)
     found = score(make_receiver("td_mmse")(observation)[0], truth)["nmse_sd_db"]
     assert found == pytest.approx(10 * np.log10(td_mmse_error(link, 3.0)), abs=0.3)
+
+
+def test_decisions_can_come_from_the_relay_link_alone():
+    link = small_link("sfbc_relay")
+    observation, _ = link.draw(1, 0.0, precision="double")
+    y, noise = np.fft.fft(observation.samples[0, 1].numpy(), norm="ortho"), 0.5
+    total = noise + 2 * noise / (5 + 2 * noise)
+    decided = nearest(link, combine([y], [filtered(link, pilot_taps(y), noise / 8)], [total]))
+    found = make_receiver("pilot_data", decisions="relay")(observation)[1]
+    close(found.channels["end_to_end"][0], data_aided(link, y, decided, noise, total))
+
+
+def test_equation_6_is_the_noise_that_each_block_receives():
+    link = make_link("sfbc_relay", profile="uniform", taps=1, relay_csi="perfect")
+    (observation, truth), random = (
+        link.draw(400, 0.0, precision="double"),
+        Random(0, precision="double"),
+    )
+    random.integers(4, 400, link.symbol_count)  # the same draws, to see the relay's own hop
+    gains = link.every_hop.draw(random, 400, 4, 2).abs().square().flatten(2) / 2
+    wanted = total_noise(gains[:, 1:3].sum((1, 2)), gains[:, 3].sum(1), 0.5, 0.5)
+    operator = link.operator(observation)
+    residual = operator.received - operator.apply(
+        operator.response_of(truth.channels), truth.symbols
+    )
+    measured = link.off_tones(residual[:, 1]).abs().square().mean(1)
+    close(measured, wanted, 0.25)
+    assert measured.mean() == pytest.approx(mean_total_noise(link, 0.0), rel=0.02)
+    errors = [
+        (
+            make_receiver("td_mmse", noise=noise)(observation)[0].variance
+            - (estimate - truth.symbols).abs().square()
+        )
+        .mean(1)
+        .abs()
+        .mean()
+        for estimate in [make_receiver("td_mmse")(observation)[0].symbols]
+        for noise in ("mean", "conditioned")
+    ]
+    assert errors[1] < errors[0]

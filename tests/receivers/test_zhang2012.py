@@ -1,13 +1,16 @@
 """mobile_relay's receivers against plain transcriptions, and against (14)."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.interpolate
 import scipy.linalg
 
 from tests.support import close, dft, nearest, small_link
-from unfolded import InputError, make_link, make_receiver, score
+from unfolded import InputError, SettingsWarning, make_link, make_receiver, score
 from unfolded.papers.theory import subblock_cascade_error, subblock_rd_error
+from unfolded.receivers.subblock import _predicted_load, feedback_load
 
 N, SRD, RD = 64, 4, 3
 
@@ -42,11 +45,11 @@ def estimate(link, y, pilots, linear=False):
 def detect(link, y, pilots, cascade, second, detector, snr):
     """(29)-(34), Remark 1, or MMSE on five diagonals. Each is divided by its gain."""
     cleaned = (y - np.sum(design(link, pilots) * np.hstack([cascade, second]), 1)) / link.relay_gain
-    if detector == "banded":
+    if detector.startswith("banded"):
         channel = sum(np.diag(cascade[:, d]) @ np.roll(np.eye(N), d, 0) for d in range(SRD))
         near = scipy.linalg.circulant(np.minimum(np.arange(N), N - np.arange(N)) <= 2)
         matrix, ridge = dft(N) @ channel @ dft(N).conj().T * near, 2 / snr / link.relay_gain**2
-        gram = matrix.conj().T @ matrix
+        gram, ridge = matrix.conj().T @ matrix, ridge * (detector == "banded")
         relaxed = np.linalg.solve(gram + ridge * np.eye(N), matrix.conj().T @ dft(N) @ cleaned)
         return relaxed * (1 + ridge / np.diag(gram))
     symbols, gain = 0, 0
@@ -73,13 +76,14 @@ def one_block(**settings):
     )
 
 
-@pytest.mark.parametrize("detector", ["zf", "mmse", "banded"])
+@pytest.mark.parametrize("detector", ["zf", "mmse", "banded", "banded_zf"])
 @pytest.mark.parametrize(
     "settings",
     [
         {},
         {"subblocks": 16},
         {"training": "random"},
+        {"training": "random", "training_period": 8, "relay_training_power": 3.0},
         {"training": "random_phase", "modulation": "16qam"},
     ],
     ids=str,
@@ -123,9 +127,12 @@ def test_perfect_csi_is_the_same_detector():
     )
 
 
-@pytest.mark.parametrize("snr_db", [0.0, 20.0])
-def test_error_meets_equation_14(snr_db):
-    still = {"doppler_source_hz": 0, "doppler_relay_hz": 0}
+@pytest.mark.parametrize(
+    ("snr_db", "powers"),
+    [(0.0, {}), (20.0, {}), (5.0, {"source_training_power": 0.3, "relay_power": 3.0})],
+)
+def test_error_meets_equation_14(snr_db, powers):
+    still = {"doppler_source_hz": 0, "doppler_relay_hz": 0} | powers
     link = make_link("mobile_relay", subcarriers=128, cyclic_prefix=8, subblocks=1, **still)
     observation, truth = link.draw(4000, snr_db)
     scores = score(make_receiver("subblock_ls", polynomial_order=0)(observation)[0], truth)
@@ -140,3 +147,53 @@ def test_error_meets_equation_14(snr_db):
 def test_a_fit_with_too_few_subblocks_is_refused():
     with pytest.raises(InputError, match="polynomial_order=2 needs more than the 2 estimates"):
         make_receiver("subblock_ls", link=make_link("mobile_relay", subblocks=2))
+
+
+def test_the_relay_trains_with_what_forwarding_leaves_of_its_power():
+    """With flat hops, what the destination hears is the relay's power times |h_rd|²."""
+    flat = {"taps_sr": 1, "taps_rd": 1, "source_training_power": 0.5, "relay_power": 2.0}
+    link = small_link("mobile_relay", **flat)
+    observation, truth = link.draw(4000, 3.0)
+    heard = observation.samples.abs().square().mean() - observation.noise_variance[0]
+    assert heard / truth.channels["rd"].abs().square().mean() == pytest.approx(2.0, rel=0.03)
+    assert observation.pilots[:, 0].abs().square().mean() == pytest.approx(0.5)
+    assert observation.noise_variance[0] * 1.5 == pytest.approx(
+        1.5 / 10**0.3, rel=1e-4
+    )  # endnote b
+    with pytest.raises(InputError, match="leaves nothing for the relay's training"):
+        link.draw(1, -10.0)
+
+
+def test_random_training_repeats_after_its_period():
+    pilots = (
+        small_link("mobile_relay", training="random", training_period=16).draw(2, 9.0)[0].pilots
+    )
+    assert (pilots == pilots.roll(16, -1)).all() and not (pilots == pilots.roll(8, -1)).any()
+    with pytest.raises(InputError, match="too short for 7 unknown taps"):
+        small_link("mobile_relay", training="random", training_period=4)
+
+
+def test_more_basis_functions_need_training_that_tells_them_apart():
+    with pytest.raises(InputError, match="only 4 apart"):
+        make_receiver("bem_ls", functions=5, link=make_link("mobile_relay"))
+    link, observation, _, y, pilots = one_block(training="random_phase")
+    basis = np.exp(1j * np.pi * np.outer(np.arange(N), range(-2, 3)) / N)
+    matrix = (design(link, pilots)[:, :, None] * basis[:, None]).reshape(N, -1)
+    taps = (np.linalg.pinv(matrix) @ y).reshape(-1, 5) @ basis.T
+    close(make_receiver("bem_ls", functions=5)(observation)[0].channels["rd"][1], taps[SRD:])
+
+
+@pytest.mark.parametrize(("taps", "is_broken"), [(4, False), (7, False), (30, True)])
+def test_feedback_warns_where_its_condition_is_measured_to_fail(taps, is_broken):
+    link = make_link("mobile_relay", taps_sr=taps, taps_rd=taps)
+    observation, truth = link.draw(30, 60.0)
+    with warnings.catch_warnings(record=True, action="always", category=SettingsWarning) as seen:
+        start = score(make_receiver("decision_feedback", iterations=0)(observation)[0], truth)
+    measured = feedback_load(10 ** (start["nmse_db"] / 10), start["ser"])
+    assert any("(36)" in str(each.message) for each in seen) == is_broken == (measured > 1)
+    assert _predicted_load(link, 3) == pytest.approx(measured, rel=0.45)
+
+
+def test_subblocks_shorter_than_the_channel_get_a_warning():
+    with pytest.warns(SettingsWarning, match="at least the channel's 7 taps"):
+        make_receiver("subblock_ls", detector_subblocks=128, link=make_link("mobile_relay"))

@@ -11,7 +11,7 @@ class Reproduce(Verb):
     Keys = ReproduceKeys
 
     def run(self, folder: Path) -> None:
-        rows = [(each.paper, each.claim, each.verdict) for each in reproduce(self.keys, folder)]
+        rows = [(each.paper, each.claim, each.in_words) for each in reproduce(self.keys, folder)]
         print_table("Claims", ["paper", "claim", "verdict"], rows)
         print(f"Claims: {folder / 'claims.csv'}\nReport: {folder / 'report.html'}")
 

@@ -12,6 +12,7 @@ from scipy.special import betaincinv, stdtrit
 
 _BINS_A_DB = 50
 _FLOOR = 1e-30
+_GROUPS = 40
 
 
 class Interval(NamedTuple):
@@ -28,6 +29,19 @@ def decibels(ratio: float) -> float:
     return 10 * math.log10(max(ratio, _FLOOR))
 
 
+def jackknife(replicates: np.ndarray) -> Interval:
+    """The interval of any smooth function of several ratios' `replicates`.
+
+    A group holds the same blocks in each ratio, so whatever noise they share cancels.
+    """
+    value, others = float(replicates[0]), replicates[1:]
+    if len(others) == 0:
+        return Interval(value, value, value)
+    spread = math.sqrt((len(others) - 1) * others.var())
+    reach = student_t(len(others)) * spread if len(others) > 1 else math.inf
+    return Interval(value, value - reach, value + reach)
+
+
 @dataclass
 class Ratio:
     """Σ errors / Σ totals over blocks."""
@@ -37,9 +51,15 @@ class Ratio:
     sums: list[float] = field(default_factory=lambda: [0.0] * 5)
     # Blocks by their own ratio, in fine bins of dB, as JSON keys. Only kept for medians.
     histogram: dict[str, int] = field(default_factory=dict)
+    # Σe and Σt of each of the groups that blocks are dealt into, for paired intervals.
+    groups: list[list[float]] = field(default_factory=list)
 
     def add(self, errors: np.ndarray, totals: np.ndarray, keep_histogram: bool = False) -> None:
         terms = (errors, totals, errors * errors, errors * totals, totals * totals)
+        if self.groups or not self.blocks:  # version 1 of saved progress has none
+            dealt = (self.blocks + np.arange(len(errors))) % _GROUPS
+            sums = np.array([np.bincount(dealt, part, _GROUPS) for part in (errors, totals)])
+            self.groups = (sums + (self.groups or 0)).tolist()
         self.blocks += len(errors)
         self.sums = [old + float(new.sum()) for old, new in zip(self.sums, terms, strict=True)]
         if keep_histogram:
@@ -81,6 +101,12 @@ class Ratio:
             10 / math.log(10) * student_t(self.blocks) * relative if self.blocks > 1 else math.inf
         )
         return Interval(decibels(ratio), decibels(ratio) - half, decibels(ratio) + half)
+
+    def replicates(self) -> np.ndarray:
+        """The ratio, then the same with each group left out in turn. See `jackknife`."""
+        groups = np.array(self.groups)[:, : self.blocks]
+        errors, totals = groups.sum(1, keepdims=True) - np.pad(groups, ((0, 0), (1, 0)))
+        return np.maximum(errors / (totals + _FLOOR), _FLOOR)
 
     def median(self) -> Interval:
         """The median block's ratio in dB, with the interval from order statistics."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from unfolded.formats.versions import read_json, write_json
 
-_VERSION = 1
+_VERSION = 2
 _SECONDS_BETWEEN_SAVES = 2.0
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfolded.dsp.tensors import power
+from unfolded.dsp.tensors import TINY, power
 from unfolded.links.blocks import Truth
 from unfolded.receivers.base import Estimate
 
@@ -19,6 +19,20 @@ def channel_errors(estimate: Estimate, truth: Truth, channel: str) -> tuple[Tens
         raise ValueError(f"the estimate of '{channel}' is {found.shape}, not {true.shape}")
     found, true = found[..., truth.scored_steps], true[..., truth.scored_steps]
     return power(found - true).flatten(1).sum(1), power(true).flatten(1).sum(1)
+
+
+def symbol_mean_errors(estimate: Estimate, truth: Truth) -> tuple[Tensor, Tensor]:
+    """The sum of each user's NMSE in each symbol, and their count. Taps are the last axis but one.
+
+    A user in a fade counts as much as any other. One with no channel at all does not count.
+    """
+    found, true = (
+        part.channels["end_to_end"][..., truth.scored_steps] for part in (estimate, truth)
+    )
+    energy = power(true).sum(-2)
+    is_alive = energy > TINY
+    ratios = power(found - true).sum(-2) / energy.clamp_min(TINY) * is_alive
+    return ratios.flatten(1).sum(1), is_alive.flatten(1).sum(1)
 
 
 def block_errors(estimate: Estimate, truth: Truth) -> dict[str, tuple[Tensor, Tensor]]:

@@ -13,7 +13,7 @@ from unfolded.dsp.random import Precision, seeded_layers
 from unfolded.errors import NumericalError
 from unfolded.evaluation.intervals import Interval, Ratio
 from unfolded.evaluation.journal import Journal
-from unfolded.evaluation.metrics import block_errors
+from unfolded.evaluation.metrics import block_errors, symbol_mean_errors
 from unfolded.evaluation.results import Result
 from unfolded.links.base import SNR_LIMITS_DB, Link
 from unfolded.links.blocks import Observation, Truth, take
@@ -87,19 +87,24 @@ class Tally:
     def blocks(self) -> int:
         return self.ratios[-1]["ber"].blocks if self.ratios else 0
 
-    def add(self, estimates: list[Estimate], truth: Truth, medians: bool) -> None:
+    def add(self, estimates: list[Estimate], truth: Truth, link: Link) -> None:
         self.batches += 1
         self.ratios = self.ratios or [{} for _ in estimates]
         previous = None
         for estimate, ratios in zip(estimates, self.ratios, strict=True):
             if estimate is not previous:  # once every block has converged, estimates repeat
                 errors, previous = block_errors(estimate, truth), estimate
+                if link.reports_symbol_mean and "end_to_end" in estimate.channels:
+                    errors["nmse_by_symbol_db"] = symbol_mean_errors(estimate, truth)
             for name, parts in errors.items():
                 wrong, total = (part.double().cpu().numpy() for part in parts)
-                ratios.setdefault(name, Ratio()).add(wrong, total, medians and name == "nmse_db")
+                ratios.setdefault(name, Ratio()).add(
+                    wrong, total, link.reports_median and name == "nmse_db"
+                )
 
     def intervals(self, iteration: int = -1) -> dict[str, Interval]:
-        ratios = self.ratios[iteration]
+        # Progress from an older release lacks the first blocks of a metric that was added since.
+        ratios = {name: r for name, r in self.ratios[iteration].items() if r.blocks == self.blocks}
         found = {
             name: r.level() if name.endswith("_db") else r.rate() for name, r in ratios.items()
         }
@@ -174,7 +179,7 @@ def measure(
                 receiver, replace(observation, link=assumed, noise_variance=noise), truth
             )
         tally.seconds += time.perf_counter() - began
-        tally.add(estimates, truth, link.reports_median)
+        tally.add(estimates, truth, link)
         if journal and journal.is_due:
             journal.put(key, asdict(tally))
         if progress:

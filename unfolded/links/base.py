@@ -71,6 +71,8 @@ class Link(Settings):
     accepts_any_pilots: ClassVar[bool] = True
     # Whether channel errors can be so heavy-tailed that their median is worth reporting.
     reports_median: ClassVar[bool] = False
+    # Whether to report the mean of each user's NMSE in each step, as zhang2009's (37) does.
+    reports_symbol_mean: ClassVar[bool] = False
     _rate_only_places_delays: ClassVar[bool] = False
 
     modulation: Modulation = "qpsk"
@@ -199,7 +201,7 @@ class Link(Settings):
         shifts = {key: value for key, value in self if key.startswith("doppler")}
         if not shifts or self.channel_file:
             raise InputError(f"the Doppler of {self.name} cannot be scaled: it has none to set")
-        return self.replace(**{key: value * factor for key, value in shifts.items()})
+        return self.replace(**{key: np.multiply(value, factor) for key, value in shifts.items()})
 
     def hop(self, taps: int, dopplers: tuple[float, ...] = (), steps: int = 1) -> Hop:
         """A hop from `channel_file` or `profile`, with `dopplers` in cycles a step."""

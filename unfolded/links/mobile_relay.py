@@ -14,9 +14,12 @@ from unfolded.dsp.random import Random
 from unfolded.dsp.sequences import chirp
 from unfolded.dsp.tensors import constant, pad_to, sum_axis
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Hertz, Link, Prefix, SampleRate, Taps, Tones, cascaded, every_block
+from unfolded.links.base import Hertz, Link, Prefix, SampleRate, Taps, Tones, cascaded
 from unfolded.links.blocks import Channels
 from unfolded.links.operator import Operator
+from unfolded.settings import added
+
+Power = Annotated[float, Field(ge=1e-4, le=1e4)]
 
 
 class MobileRelayOperator(Operator["MobileRelay"]):
@@ -63,7 +66,9 @@ def _on_first_path(values: Tensor) -> Tensor:
 class MobileRelay(Link):
     """One amplify-and-forward relay on mobile-to-mobile hops, with training at source and relay.
 
-    `training` is `optimal` (C1-C3), `random_phase` (type 1) or `random` (type 2).
+    `training` is `optimal` (C1-C3), `random_phase` (type 1) or `random` (type 2); the
+    random ones repeat after `training_period` samples, if that is given. Powers are those of (4)
+    and (6), for data of power 1. With `relay_power`, the relay trains with what forwarding leaves.
     Pilots: (blocks, 2, samples), the source's then the relay's. Channels: `end_to_end`, `sr` and
     `rd`, each (blocks, taps, samples), without the relay's gain.
     """
@@ -82,6 +87,10 @@ class MobileRelay(Link):
     relay_gain: Annotated[float, Field(ge=1e-3, le=1e3)] = 0.7071
     subblocks: Annotated[int, Field(ge=1, le=1024)] = 4
     training: Literal["optimal", "random_phase", "random"] = "optimal"
+    training_period: Annotated[int, Field(ge=1)] | None = added(None)
+    source_training_power: Power = added(1.0)
+    relay_training_power: Power = added(1.0)
+    relay_power: Power | None = added(None)
 
     def check(self) -> None:
         self.require_multiple("subcarriers", "subblocks")
@@ -91,6 +100,14 @@ class MobileRelay(Link):
                 f"link.subblocks={self.subblocks} gives subblocks of {self.subblock} samples. "
                 f"{self.unknowns} unknown taps must fit in one, or in two if their count is even."
             )
+        if self.training_period and self.training != "optimal":
+            self.require_multiple("subcarriers", "training_period")
+            if self.training_period < self.unknowns:
+                raise InputError(
+                    f"link.training_period={self.training_period} is too short "
+                    f"for {self.unknowns} unknown taps"
+                )
+        self.training_powers(torch.zeros(1))
         self.require_size(self.block_values, "link.subcarriers and the taps")
         if self.cascade_cycles * self.window / self.subcarriers > 0.3 and not self.channel_file:
             warn(f"link.subblocks={self.subblocks}: the channel is far from constant within one")
@@ -98,6 +115,27 @@ class MobileRelay(Link):
     @property
     def _tap_keys(self) -> tuple[str, ...]:
         return "taps_sr", "taps_rd"
+
+    def idle_keys(self) -> dict[str, str]:
+        idle = super().idle_keys()
+        if self.training == "optimal":
+            idle["training_period"] = "with link.training=optimal"
+        if self.relay_power is not None:
+            idle["relay_training_power"] = "beside link.relay_power"
+        return idle
+
+    def training_powers(self, noise_variance: Tensor) -> tuple[float, Tensor]:
+        """ρ_PS of (4), and ρ_PR of (6) for each block."""
+        source = self.source_training_power
+        if self.relay_power is None:
+            return source, torch.full_like(noise_variance, self.relay_training_power)
+        forwarded = self.relay_gain**2 * (1 + source + noise_variance)
+        if not forwarded.is_meta and forwarded.max() >= self.relay_power:
+            raise InputError(
+                f"link.relay_power={self.relay_power:g} leaves nothing for the relay's training: "
+                f"at link.relay_gain={self.relay_gain:g}, forwarding takes {forwarded.max():.3g}"
+            )
+        return source, self.relay_power - forwarded
 
     @cached_property
     def hops(self) -> tuple[Hop, Hop]:
@@ -139,6 +177,12 @@ class MobileRelay(Link):
         """The samples behind one estimate: M in Case 1, and 2M in Case 2."""
         return self.subblock * (1 if self.subblock >= self.unknowns else 2)
 
+    @property
+    def periods(self) -> int:
+        """How often a block repeats its training. It shows each tap once a period."""
+        period = self.window if self.training == "optimal" else self.training_period
+        return self.subcarriers // period if period else self.subcarriers // self.unknowns
+
     def paths(self) -> tuple[list[Hop], bool]:
         return self._paths, True
 
@@ -154,23 +198,31 @@ class MobileRelay(Link):
 
     @property
     def noise_at_0_db(self) -> float:
-        return 2 / (self.relay_gain**2 + 1)  # endnote b
+        return (1 + self.source_training_power) / (self.relay_gain**2 + 1)  # endnote b
 
     @cached_property
     def _optimal_training(self) -> np.ndarray:
         source = np.tile(chirp(self.window), self.subcarriers // self.window)
         return np.stack([source, np.roll(source, max(self.window // 2, self.taps))])
 
+    def _training(self, noise_variance: Tensor, random: Random) -> Tensor:
+        blocks, period = len(noise_variance), self.training_period or self.subcarriers
+        if self.training == "optimal":
+            pilots = constant(self._optimal_training, noise_variance)[None]
+        else:
+            pilots = random.normal(blocks, 2, period).repeat(1, 1, self.subcarriers // period)
+            pilots = pilots.sgn() if self.training == "random_phase" else pilots
+        source, relay = self.training_powers(noise_variance)
+        relay = relay[:1] if self.relay_power is None else relay
+        amplitudes = torch.stack([torch.full_like(relay, source), relay], 1).sqrt()
+        return (pilots * amplitudes[..., None]).expand(blocks, -1, -1)
+
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
         blocks, prefix = len(symbols), self.cyclic_prefix
         first, second = (hop.draw(random, blocks) for hop in self.hops)
-        if self.training == "optimal":
-            pilots = every_block(constant(self._optimal_training, symbols), blocks)
-        else:
-            pilots = random.normal(blocks, 2, self.subcarriers)
-            pilots = pilots.sgn() if self.training == "random_phase" else pilots
+        pilots = self._training(noise_variance, random)
         sent = add_prefix(to_samples(symbols) + pilots[:, 0], prefix)
         at_relay = random.add_noise(convolve(first, sent), noise_variance)
         forwarded = self.relay_gain * at_relay + add_prefix(pilots[:, 1], prefix)

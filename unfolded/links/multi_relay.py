@@ -18,9 +18,11 @@ from unfolded.links.base import Link, Prefix, SampleRate, Taps, Tones, cascaded
 from unfolded.links.blocks import Channels
 from unfolded.links.operator import Operator
 from unfolded.priors.given import MAX_COEFFICIENTS
+from unfolded.settings import added
 
 TapsByRelay = Annotated[tuple[Taps, ...], Field(min_length=1, max_length=64)]
 Doppler = Annotated[float, Field(ge=0, le=4)]
+Powers = Annotated[tuple[Annotated[float, Field(ge=0, le=1e3)], ...], Field(max_length=64)]
 Oversampling = Annotated[int, Field(ge=1, le=32)]
 
 
@@ -36,7 +38,9 @@ class MultiRelayOperator(Operator["MultiRelay"]):
     @cached_property
     def total_noise(self) -> Tensor:
         """σ² of (27), (B, 1)."""
-        return self.observation.noise_variance[:, None] * (1 + self.gain.square())
+        return self.observation.noise_variance[:, None] * (
+            1 + self.gain.square() * self.link.relay_power
+        )
 
     @cached_property
     def pilot_tones(self) -> Tensor:
@@ -77,6 +81,7 @@ class MultiRelay(Link):
     """K amplify-and-forward relays, with partial data-dependent superimposed training.
 
     `taps_sr` and `taps_rd` have one entry for each relay. Dopplers are in cycles a block.
+    `relay_powers` are the p_k of (6); by default the relays share a power of 1 equally.
     Pilots: (blocks, pilots). Channels: `end_to_end` (blocks, taps, samples), gains included.
     """
 
@@ -95,6 +100,7 @@ class MultiRelay(Link):
     doppler_rd: Doppler = 0.15
     oversampling_sr: Oversampling = 12
     oversampling_rd: Oversampling = 6
+    relay_powers: Powers | None = added(None)
     profile: str = "exponential"
     sample_rate_hz: SampleRate = 5e5
 
@@ -104,6 +110,12 @@ class MultiRelay(Link):
                 f"link.taps_sr lists {len(self.taps_sr)} relays, "
                 f"but link.taps_rd lists {len(self.taps_rd)}"
             )
+        if self.relay_powers is not None and len(self.relay_powers) != len(self.taps_sr):
+            raise InputError(
+                f"link.relay_powers needs a value for each of {len(self.taps_sr)} relays"
+            )
+        if self.relay_power < 1e-6:
+            raise InputError("link.relay_powers leaves no relay that transmits")
         self.require_multiple("subcarriers", "pilots")
         self.require_prefix(self.cyclic_prefix, self.taps)
         if self.pilots < self.taps:
@@ -143,12 +155,25 @@ class MultiRelay(Link):
         """L_e, the length of the end-to-end channel."""
         return max(first.taps + second.taps - 1 for first, second in self.hops)
 
+    @property
+    def relay_power(self) -> float:
+        """Of all relays together."""
+        return 1.0 if self.relay_powers is None else sum(self.relay_powers)
+
+    @cached_property
+    def _power_ratios(self) -> np.ndarray:
+        """Each relay's power, over an equal share of 1."""
+        relays = len(self.taps_sr)
+        return (
+            np.ones(relays) if self.relay_powers is None else relays * np.array(self.relay_powers)
+        )
+
     @cached_property
     def end_to_end(self) -> Hop:
-        """The statistics (59), for relays of unit total gain."""
+        """The statistics (59), for relays that hear no noise."""
         relays = [cascaded(*pair, skip=self.cyclic_prefix) for pair in self.hops]
         powers = [np.pad(relay.powers, (0, self.taps - relay.taps)) for relay in relays]
-        return Hop(np.mean(powers, axis=0), relays[0].time)
+        return Hop(np.mean(self._power_ratios[:, None] * powers, axis=0), relays[0].time)
 
     def paths(self) -> tuple[list[Hop], bool]:
         return [self.end_to_end], True
@@ -214,8 +239,9 @@ class MultiRelay(Link):
         gain = (len(self.hops) * (1 + noise_variance)).rsqrt()[:, None, None]  # (6)
         received = torch.zeros_like(sent)
         channel = sent.new_zeros(blocks, self.taps, sent.shape[-1])
-        for first_hop, second_hop in self.hops:
-            first, second = first_hop.draw(random, blocks), second_hop.draw(random, blocks) * gain
+        for (first_hop, second_hop), ratio in zip(self.hops, self._power_ratios, strict=True):
+            first = first_hop.draw(random, blocks)
+            second = second_hop.draw(random, blocks) * (gain * math.sqrt(ratio))
             received += convolve(second, random.add_noise(convolve(first, sent), noise_variance))
             relayed = cascade(first, second)
             channel[:, : relayed.shape[1]] += relayed

@@ -14,9 +14,10 @@ from unfolded.dsp.ofdm import add_prefix, convolve, steering, to_samples
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant, scatter
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Hertz, Link, Prefix, Taps, Tones, every_block
+from unfolded.links.base import Hertz, Link, Prefix, Taps, Tones, every_block, per_link
 from unfolded.links.blocks import Channels
 from unfolded.links.operator import Operator
+from unfolded.settings import added
 
 
 class OfdmaUplinkOperator(Operator["OfdmaUplink"]):
@@ -39,8 +40,9 @@ class OfdmaUplinkOperator(Operator["OfdmaUplink"]):
         return self.collect(grid)
 
     def noise(self, gains: Tensor) -> Tensor:
-        cycles = self.link.doppler_hz * self.link.subcarriers / self.link.sample_rate_hz
-        return self.noise_variance + self.link.vary_within_symbol * (math.pi * cycles) ** 2 / 6
+        if not self.link.vary_within_symbol:
+            return self.noise_variance
+        return self.noise_variance + constant(self.link.leaked_power, self.noise_variance)
 
     def channels(self, coefficients: Tensor) -> Channels:
         return {"end_to_end": self.prior.taps(coefficients)}
@@ -53,14 +55,17 @@ class OfdmaUplink(Link):
     """Users on adjacent subbands, each with its own channel. A block is one frame.
 
     The `overlap` symbols at each edge are scored by the neighbouring frames. With
-    `training=multiplexed`, each user has `multiplexed_pilots` unit pilots in its own subband
-    and no superimposed ones. Samples: (blocks, symbols, samples). Pilots: (blocks, users, tones).
+    `training=multiplexed`, each user has `multiplexed_pilots` unit pilots and no superimposed
+    ones; `multiplexed_span` puts them in its own `subband`, or over the whole `band`. `doppler_hz`
+    is one value, or one for each user.
+    Samples: (blocks, symbols, samples). Pilots: (blocks, users, tones).
     Channels: `end_to_end` (blocks, users, taps, symbols).
     """
 
     name: ClassVar[str] = "ofdma_uplink"
     operator: ClassVar[type[OfdmaUplinkOperator]] = OfdmaUplinkOperator
     accepts_any_pilots: ClassVar[bool] = False
+    reports_symbol_mean: ClassVar[bool] = True
 
     subcarriers: Tones = 512
     users: Annotated[int, Field(ge=1, le=64)] = 4
@@ -68,14 +73,19 @@ class OfdmaUplink(Link):
     cyclic_prefix: Prefix = 15
     symbols: Annotated[int, Field(ge=1, le=8192)] = 256
     overlap: Annotated[int, Field(ge=0)] = 16
-    doppler_hz: Hertz = 300.0
+    doppler_hz: Hertz | tuple[Hertz, ...] = 300.0
     pilot_power: Annotated[float, Field(ge=1e-6, le=100)] = 0.01
     vary_within_symbol: bool = False
     training: Literal["superimposed", "multiplexed"] = "superimposed"
     multiplexed_pilots: Annotated[int, Field(ge=1)] = 16
+    multiplexed_span: Literal["subband", "band"] = added("subband")
 
     def check(self) -> None:
         self.require_multiple("subcarriers", "users")
+        if len(self._dopplers) != self.users:
+            raise InputError(
+                f"link.doppler_hz needs one value, or one for each of {self.users} users"
+            )
         self.require_size(
             self.block_values, "link.symbols, link.subcarriers, link.users and link.taps"
         )
@@ -104,7 +114,7 @@ class OfdmaUplink(Link):
                 f"link.multiplexed_pilots={pilots} must divide a subband of {width} tones "
                 "and leave room for data"
             )
-        if pilots * self.users < self.every_hop.taps:
+        if pilots * (self.users if self.multiplexed_span == "subband" else 1) < self.every_hop.taps:
             raise InputError(
                 f"link.multiplexed_pilots={pilots} is too few for {self.every_hop.taps} taps"
             )
@@ -114,24 +124,50 @@ class OfdmaUplink(Link):
         return ("taps",)
 
     def idle_keys(self) -> dict[str, str]:
-        other = "pilot_power" if self.training == "multiplexed" else "multiplexed_pilots"
-        return super().idle_keys() | {other: f"with link.training={self.training}"}
+        multiplexed = ["multiplexed_pilots", "multiplexed_span"]
+        others = ["pilot_power"] if self.training == "multiplexed" else multiplexed
+        return super().idle_keys() | dict.fromkeys(others, f"with link.training={self.training}")
+
+    @property
+    def _dopplers(self) -> tuple[float, ...]:
+        shift = self.doppler_hz
+        return shift if isinstance(shift, tuple) else (shift,) * self.users
+
+    @property
+    def _samples(self) -> int:
+        return self.symbols * (self.subcarriers + self.cyclic_prefix)
 
     @property
     def cycles(self) -> float:
-        """The Doppler shift in cycles a frame."""
-        samples = self.symbols * (self.subcarriers + self.cyclic_prefix)
-        return self.doppler_hz * samples / self.sample_rate_hz
+        """The fastest user's Doppler shift, in cycles a frame."""
+        return max(self._dopplers) * self._samples / self.sample_rate_hz
 
     @cached_property
+    def leaked_power(self) -> np.ndarray:
+        """What variation within a symbol moves between the tones of each subband, (tones,)."""
+        cycles = np.array(self._dopplers) * self.subcarriers / self.sample_rate_hz
+        return np.repeat((math.pi * cycles) ** 2 / 6, self.subcarriers // self.users)
+
+    @property
     def every_hop(self) -> Hop:
-        """A user's channel, with one step a symbol."""
-        return self.hop(self.taps, (self.cycles / self.symbols,), self.symbols)
+        """The first user's channel, with one step a symbol. All have the same delay profile."""
+        return self._hops(self.symbols)[0]
 
-    @cached_property
-    def _hop_by_sample(self) -> Hop:
-        steps = self.symbols * (self.subcarriers + self.cyclic_prefix)
-        return self.hop(self.taps, (self.cycles / steps,), steps)
+    @per_link
+    def _hops(self, steps: int) -> list[Hop]:
+        by_shift = {
+            shift: self.hop(
+                self.taps, (shift * self._samples / self.sample_rate_hz / steps,), steps
+            )
+            for shift in set(self._dopplers)
+        }
+        return [by_shift[shift] for shift in self._dopplers]
+
+    def _draw_taps(self, random: Random, blocks: int, steps: int) -> Tensor:
+        hops = self._hops(steps)
+        if len(set(hops)) == 1:
+            return hops[0].draw(random, blocks, self.users)
+        return torch.stack([hop.draw(random, blocks) for hop in hops], 1)
 
     @property
     def unknowns(self) -> int:
@@ -139,7 +175,7 @@ class OfdmaUplink(Link):
         return self.users * self.every_hop.taps
 
     def paths(self) -> tuple[list[Hop], bool]:
-        return [self.every_hop] * self.users, False
+        return self._hops(self.symbols), False
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -166,13 +202,15 @@ class OfdmaUplink(Link):
 
     @cached_property
     def pilot_grid(self) -> np.ndarray:
-        """(10), or a comb within each subband; (users, tones)."""
+        """(10), or a comb shared among the users; (users, tones)."""
         if self.training == "superimposed":
             delays = tuple(range(0, self.unknowns, self.every_hop.taps))
             return math.sqrt(self.pilot_power) * steering(delays, self.subcarriers)
         spacing = self.subcarriers // self.users // self.multiplexed_pilots
         comb = np.arange(self.subcarriers) % spacing == spacing // 2
-        return (self.subbands[:, 0] * comb).astype(complex)
+        in_turn = np.arange(self.subcarriers) // spacing % self.users == np.c_[: self.users]
+        owners = self.subbands[:, 0] if self.multiplexed_span == "subband" else in_turn
+        return (owners * comb).astype(complex)
 
     @cached_property
     def _data_tones(self) -> np.ndarray:
@@ -213,7 +251,7 @@ class OfdmaUplink(Link):
         blocks, pilots = len(symbols), constant(self.pilot_grid, symbols)
         if self.vary_within_symbol:
             sent = self.place_data(symbols) + pilots[:, None]
-            taps = self._hop_by_sample.draw(random, blocks, self.users)
+            taps = self._draw_taps(random, blocks, self._samples)
             stream = add_prefix(to_samples(sent), self.cyclic_prefix).flatten(2)
             samples, taps = (
                 part.unflatten(-1, (self.symbols, -1))[..., self.cyclic_prefix :]
@@ -221,7 +259,7 @@ class OfdmaUplink(Link):
             )
             taps = taps.mean(-1)
         else:
-            taps = self.every_hop.draw(random, blocks, self.users)
+            taps = self._draw_taps(random, blocks, self.symbols)
             waves = steering(tuple(range(taps.shape[2])), self.subcarriers)
             delayed_pilots = (pilots[:, None] * constant(waves, taps)).flatten(0, 1)
             training = taps.flatten(1, 2).mT @ delayed_pilots

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import astuple
 from pathlib import Path
 from typing import ClassVar, Literal
 
@@ -16,14 +15,24 @@ from unfolded.papers import PAPERS
 from unfolded.papers.claims import Finding
 from unfolded.papers.lab import Lab
 from unfolded.papers.report import Section, write_report
-from unfolded.papers.study import STUDIES, Table
+from unfolded.papers.study import STUDIES
 from unfolded.process import using_threads
 from unfolded.reporting.progress import progress_bar
+from unfolded.reporting.tables import Table
 from unfolded.reporting.tracking import WandbSettings
 from unfolded.runs.folder import claimed
 from unfolded.runs.keys import ComputingKeys
 
-_CLAIM_COLUMNS = ("paper", "claim", "expected", "measured", "verdict")
+_CLAIM_COLUMNS = (
+    "paper",
+    "claim",
+    "expected",
+    "measured",
+    "verdict",
+    "place",
+    "depends_on",
+    "note",
+)
 # A study's `effort=quick`, and its runs away from the training settings, divide its blocks.
 _QUICK, _AWAY = 10, 4
 
@@ -65,10 +74,12 @@ def reproduce(keys: ReproduceKeys, folder: Path) -> list[Finding]:
                 lab = make_lab(blocks)
                 images = [figure.draw(lab, paper.key, folder) for figure in paper.figures]
                 findings = [claim.test(paper.key, lab) for claim in paper.claims]
-                sections.append(Section(paper, blocks, images, findings))
+                costs = [cost.measure(lab.plan) for cost in paper.costs]
+                sections.append(Section(paper, blocks, images, findings, costs))
+                write_text(folder / paper.key / "claims.md", sections[-1].markdown())
                 tracker.plots(images, paper.key)
         findings = [finding for section in sections for finding in section.findings]
-        rows = [astuple(finding)[:5] for finding in findings]
+        rows = [[getattr(finding, column) for column in _CLAIM_COLUMNS] for finding in findings]
         write_csv(folder / "claims.csv", _CLAIM_COLUMNS, rows)
         command = f"unfolded reproduce paper={keys.paper} effort={keys.effort} seed={keys.seed}"
         write_report(folder / "report.html", sections, command)

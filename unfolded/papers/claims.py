@@ -1,56 +1,109 @@
-"""A paper's claims, each as a quantity and the range in which the text puts it."""
+"""A paper's claims, each tested under every plausible reading of what the paper leaves open."""
 
-import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
 
-from unfolded.evaluation.intervals import Interval
-from unfolded.papers.figures import Figure, predict
-from unfolded.papers.lab import Lab, Probe
+from unfolded.papers.checks import Check, Choices, Outcome, Where
+from unfolded.papers.complexity import Cost
+from unfolded.papers.figures import Figure
+from unfolded.papers.lab import Lab
 
-Verdict = Literal["holds", "fails", "undecided"]
-Quantity = Callable[[Lab], Interval]
+Verdict = Outcome | Literal["depends"]
+
+IN_WORDS = {"fails": "not reproduced"}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What one choice of the open settings gives."""
+
+    name: str
+    outcome: Outcome
+    measured: str
 
 
 @dataclass(frozen=True)
 class Finding:
+    """`measured` is under our own reading, the first of `readings`."""
+
     paper: str
     claim: str
     expected: str
     measured: str
     verdict: Verdict
-    note: str
+    place: str = ""
+    depends_on: str = ""
+    note: str = ""
+    readings: Sequence[Reading] = ()
+
+    @property
+    def in_words(self) -> str:
+        named = f" on {self.depends_on}" * bool(self.depends_on)
+        return IN_WORDS.get(self.verdict, self.verdict) + named
+
+
+@dataclass(frozen=True)
+class Remark:
+    """An explanation, which is given only if its `checks` hold.
+
+    Without checks of its own, the claim itself must hold under the `changes`.
+    """
+
+    text: str
+    checks: Sequence[Check] = ()
+    changes: Where = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Claim:
-    """`low` and `high` are our reading of the text. `note` explains it if it fails."""
+    """`open` maps each setting that the paper leaves open to a few values, ours first."""
 
     text: str
-    what: str
-    quantity: Quantity
-    low: float = -math.inf
-    high: float = math.inf
-    note: str = ""
-
-    def verdict(self, found: Interval) -> Verdict:
-        if self.low <= found.low and found.high <= self.high:
-            return "holds"
-        return "fails" if found.high < self.low or found.low > self.high else "undecided"
+    place: str
+    checks: Sequence[Check]
+    open: Mapping[str, Choices] = field(default_factory=dict)
+    remarks: Sequence[Remark] = ()
 
     def test(self, paper: str, lab: Lab) -> Finding:
-        found = self.quantity(lab)
-        if math.isinf(self.low) or math.isinf(self.high):
-            bounds = f"at most {self.high:g}" if math.isinf(self.low) else f"at least {self.low:g}"
-        else:
-            bounds = f"from {self.low:g} to {self.high:g}"
-        measured = f"{found.value:.2f} [{found.low:.2f}, {found.high:.2f}]"
-        # A leading hyphen would have to be escaped for spreadsheets.
-        measured = measured.replace("-", "\u2212")
-        verdict = self.verdict(found)
-        note = self.note if verdict == "fails" else ""
-        return Finding(paper, self.text, f"{self.what}: {bounds}", measured, verdict, note)
+        readings = {}
+        for parts in itertools.product(*(choices.items() for choices in self.open.values())):
+            names = tuple(name for name, _ in parts)
+            changes = {key: value for _, part in parts for key, value in part.items()}
+            readings[names] = Reading(", ".join(names), *_run(self.checks, lab, changes))
+        outcomes = {reading.outcome for reading in readings.values()}
+        verdict: Verdict = outcomes.pop() if len(outcomes) == 1 else "undecided"
+        deciding = self._deciding({names: each.outcome for names, each in readings.items()})
+        notes = []
+        for remark in self.remarks:
+            outcome, measured = _run(remark.checks or self.checks, lab, remark.changes)
+            tested = f"{_expected(remark.checks)}; measured " * bool(remark.checks)
+            notes += [f"{remark.text} ({tested}{measured})."] * (outcome == "holds")
+        return Finding(
+            paper,
+            self.text,
+            _expected(self.checks),
+            next(iter(readings.values())).measured,
+            "depends" if deciding else verdict,
+            self.place,
+            " and ".join(deciding),
+            " ".join(notes),
+            list(readings.values()) if self.open else (),
+        )
+
+    def _deciding(self, outcomes: Mapping[tuple[str, ...], Outcome]) -> list[str]:
+        """The settings in which the nearest readings that hold and that fail differ."""
+        held, failed = (
+            [k for k, o in outcomes.items() if o == kind] for kind in ("holds", "fails")
+        )
+        differences = [
+            [name for name, one, other in zip(self.open, *pair, strict=True) if one != other]
+            for pair in itertools.product(held, failed)
+        ]
+        fewest = min(map(len, differences), default=0)
+        named = {name for names in differences if len(names) == fewest for name in names}
+        return [name for name in self.open if name in named]
 
 
 @dataclass(frozen=True)
@@ -61,33 +114,13 @@ class Paper:
     full_blocks: int
     figures: Sequence[Figure]
     claims: Sequence[Claim]
+    costs: Sequence[Cost] = ()
 
 
-def subtract(first: Interval, second: Interval) -> Interval:
-    """Taken as independent. Where both sides see the same blocks, this interval is too wide."""
-    value = first.value - second.value
-    below = math.hypot(first.value - first.low, second.high - second.value)
-    above = math.hypot(first.high - first.value, second.value - second.low)
-    return Interval(value, value - below, value + above)
+def _run(checks: Iterable[Check], lab: Lab, changes: Where) -> tuple[Outcome, str]:
+    outcomes, texts = zip(*(check.run(lab, changes) for check in checks), strict=True)
+    return max(outcomes, key=("holds", "undecided", "fails").index), "; ".join(texts)
 
 
-def difference(first: Probe, second: Probe) -> Quantity:
-    return lambda lab: subtract(lab.read(first), lab.read(second))
-
-
-def excess(probe: Probe, formula: Callable[[Any, float], float]) -> Quantity:
-    """How far a measured error lies above its closed form, in dB."""
-    return lambda lab: subtract(lab.read(probe), predict(formula, probe))
-
-
-def ratio(first: Probe, second: Probe) -> Quantity:
-    def quantity(lab: Lab) -> Interval:
-        logs = (Interval(*(math.log(max(x, 1e-12)) for x in lab.read(p))) for p in (first, second))
-        return Interval(*map(math.exp, subtract(*logs)))
-
-    return quantity
-
-
-def largest(quantities: Iterable[Quantity]) -> Quantity:
-    parts = list(quantities)
-    return lambda lab: Interval(*map(max, zip(*(part(lab) for part in parts), strict=True)))
+def _expected(checks: Iterable[Check]) -> str:
+    return "; ".join(check.expected for check in checks)

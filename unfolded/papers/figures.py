@@ -33,6 +33,7 @@ class Series:
     probe: Probe
     read: Reader = Lab.read
     is_theory: bool = False
+    look: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Plot:
                 axis.values,
                 [series.read(lab, axis.at(series.probe, value)) for value in axis.values],
                 series.is_theory,
+                series.look,
             )
             for series in self.series
         ]
@@ -94,6 +96,12 @@ def snr_axis(values: Sequence[float], label: str = "SNR (dB)") -> Axis:
 
 def iteration_axis(last: int) -> Axis:
     return Axis("Iteration", range(last + 1), "iteration")
+
+
+def iterations(probe: Probe, counts: Sequence[int], start: str) -> list[Series]:
+    """A series for each count of iterations. `start` names the one with none."""
+    names = [f"{count} iteration{'s' * (count > 1)}" if count else start for count in counts]
+    return [Series(name, probe.but(iteration=n)) for name, n in zip(names, counts, strict=True)]
 
 
 def theory(label: str, probe: Probe, formula: Callable[[Any, float], float]) -> Series:

@@ -1,10 +1,14 @@
 """Measurements described as data, and the place that runs each of them once."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, Self
+
+import numpy as np
 
 from unfolded.errors import SettingsWarning
 from unfolded.evaluation.intervals import Interval
@@ -13,12 +17,13 @@ from unfolded.evaluation.monte_carlo import Mismatch, Plan, Tally, measure, poin
 from unfolded.evaluation.results import Result
 from unfolded.links import LINKS, make_link
 from unfolded.links.base import Link
+from unfolded.receivers import RECEIVERS
 from unfolded.training.weights import make_receiver
 
 
 @dataclass(frozen=True)
 class Probe:
-    """One number to measure."""
+    """One number to measure. One on a long block takes only a `share` of the lab's blocks."""
 
     link: str
     receiver: str
@@ -26,6 +31,7 @@ class Probe:
     snr_db: float = 20
     iteration: int = -1
     weights: str | None = None
+    share: float = 1.0
     mismatch: Mismatch = field(default_factory=Mismatch)
     settings: Mapping[str, Any] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -42,15 +48,24 @@ class Probe:
         }
         return replace(self, **(merged | own))
 
+    def under(self, changes: Mapping[str, Any]) -> Self:
+        """`but`, without the options that only other receivers have."""
+        known = [*self.__dataclass_fields__, *LINKS[self.link].model_fields]
+        known += RECEIVERS[self.receiver].Options.model_fields
+        return self.but(**{key: value for key, value in changes.items() if key in known})
+
     def build_link(self) -> Link:
         return _link(self.link, tuple(sorted(self.settings.items())))
 
 
+def unwarned() -> AbstractContextManager[None]:
+    """Figures sweep into settings that work badly on purpose."""
+    return warnings.catch_warnings(action="ignore", category=SettingsWarning)
+
+
 @lru_cache(maxsize=16)
 def _link(name: str, settings: tuple[tuple[str, Any], ...]) -> Link:
-    with warnings.catch_warnings():
-        # Figures sweep into settings that work badly on purpose.
-        warnings.simplefilter("ignore", SettingsWarning)
+    with unwarned():
         return make_link(name, **dict(settings))
 
 
@@ -68,16 +83,35 @@ class Lab:
         self._journal, self._announce = journal, announce
         self._tallies: dict[str, Tally] = {}
 
-    def tally(self, probe: Probe) -> Tally:
-        link, plan = probe.build_link(), self.plan.replace(mismatch=probe.mismatch)
-        receiver = make_receiver(probe.receiver, weights=probe.weights, link=link, **probe.options)
-        snr_db = float(probe.snr_db)
-        key = repr((link, receiver.name, receiver.options, probe.weights, plan, snr_db))
-        if key not in self._tallies:
-            self._announce(f"{probe.link}: {probe.receiver} at {snr_db:g} dB")
-            self._tallies[key] = measure(link, receiver, snr_db, plan, self._journal)
-            self.results += point_results(link, receiver, snr_db, plan, self._tallies[key])
+    def tally(self, probe: Probe, label: str = "") -> Tally:
+        link, blocks = probe.build_link(), self.plan.blocks
+        blocks = blocks and max(math.ceil(blocks * probe.share), min(blocks, 2))
+        plan, snr_db = (
+            self.plan.replace(mismatch=probe.mismatch, blocks=blocks),
+            float(probe.snr_db),
+        )
+        with unwarned():
+            receiver = make_receiver(
+                probe.receiver, weights=probe.weights, link=link, **probe.options
+            )
+            key = repr((link, receiver.name, receiver.options, probe.weights, plan, snr_db, label))
+            if key not in self._tallies:
+                self._announce(f"{probe.link}: {probe.receiver} at {snr_db:g} dB")
+                self._tallies[key] = measure(
+                    link, receiver, snr_db, plan, self._journal, None, label
+                )
+                self.results += point_results(
+                    link, receiver, snr_db, plan, self._tallies[key], label
+                )
         return self._tallies[key]
 
     def read(self, probe: Probe) -> Interval:
         return self.tally(probe).intervals(probe.iteration)[probe.metric]
+
+    def sample(self, probe: Probe) -> np.ndarray:
+        """The value and its jackknife replicates, in dB if the metric is."""
+        tally = self.tally(probe)
+        if not tally.ratios[-1]["ber"].groups:  # progress from a release without paired intervals
+            tally = self.tally(probe, "paired")
+        replicates = tally.ratios[probe.iteration][probe.metric].replicates()
+        return 10 * np.log10(replicates) if probe.metric.endswith("_db") else replicates

@@ -1,8 +1,27 @@
-"""The figures and claims of lalos2010."""
+"""The figures, claims and operation counts of lalos2010."""
 
-from unfolded.papers.claims import Claim, Paper, difference, excess, largest, ratio
+from dataclasses import replace
+
+import numpy as np
+
+from unfolded.papers.checks import (
+    CLOSE,
+    Check,
+    Quantity,
+    Where,
+    difference,
+    follows,
+    grid,
+    near,
+    ratio,
+    snrs,
+    values,
+    works,
+)
+from unfolded.papers.claims import Claim, Paper, Remark
+from unfolded.papers.complexity import Cost
 from unfolded.papers.figures import Figure, Plot, Series, snr_axis, theory
-from unfolded.papers.lab import Probe
+from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.theory import (
     correlation_relayed_error,
     refined_direct_error,
@@ -13,19 +32,27 @@ from unfolded.papers.theory import (
 _SNR = snr_axis((0, 5, 10, 15, 20, 30, 40), "SNR at the destination (dB)")
 _FIRST = Probe("single_carrier_relay", "training_ls", "nmse_db")
 _SECOND, _THIRD = _FIRST.but(receiver="hybrid"), _FIRST.but(receiver="hybrid_refined")
-_ALGORITHMS = {"algorithm 1": _FIRST, "algorithm 2": _SECOND, "algorithm 3": _THIRD}
+_ALGORITHMS = {
+    "algorithm 1: training": _FIRST,
+    "algorithm 2: hybrid": _SECOND,
+    "algorithm 3: refined hybrid": _THIRD,
+}
 _IDEAL = _FIRST.but(receiver="perfect_csi")
+_TRAINED, _REFINED = (probe.but(metric="nmse_sd_db") for probe in (_FIRST, _THIRD))
 
 
 def _relayed(relay_snr_db: int) -> Plot:
-    first, second, third = (probe.but(relay_snr_db=relay_snr_db) for probe in _ALGORITHMS.values())
+    first, second, third = (
+        Series(name, probe.but(relay_snr_db=relay_snr_db), look=(colour, 0))
+        for colour, (name, probe) in enumerate(_ALGORITHMS.items())
+    )
     series = [
-        Series("algorithm 1", first),
-        theory("(24)", first, training_relayed_error),
-        Series("algorithm 2", second),
-        Series("algorithm 2, median block", second.but(metric="nmse_median_db")),
-        Series("algorithm 3", third),
-        theory("(31)", third, correlation_relayed_error),
+        first,
+        theory("its closed form", first.probe, training_relayed_error),
+        second,
+        theory("its floor in closed form", second.probe, correlation_relayed_error),
+        Series("its median block", second.probe.but(metric="nmse_median_db"), look=(1, 2)),
+        third,
     ]
     return Plot(_SNR, series, f"Relayed channel, {relay_snr_db} dB at the relay")
 
@@ -33,15 +60,15 @@ def _relayed(relay_snr_db: int) -> Plot:
 _FIGURES = (
     Figure(
         1,
-        "Channel errors, with their closed forms.",
+        "Channel errors, with the closed forms (23), (24), (28) and (31).",
         [
             Plot(
                 _SNR,
                 [
-                    Series("algorithms 1 and 2", _FIRST.but(metric="nmse_sd_db")),
-                    theory("(23)", _FIRST, training_direct_error),
-                    Series("algorithm 3", _THIRD.but(metric="nmse_sd_db")),
-                    theory("(28)", _THIRD, refined_direct_error),
+                    Series("algorithms 1 and 2", _TRAINED, look=(0, 0)),
+                    theory("their closed form", _FIRST, training_direct_error),
+                    Series("algorithm 3", _REFINED, look=(2, 0)),
+                    theory("its floor in closed form", _THIRD, refined_direct_error),
                 ],
                 "Direct channel",
             ),
@@ -56,71 +83,142 @@ _FIGURES = (
             Plot(
                 _SNR,
                 [
-                    Series(label, probe.but(metric="ser", relay_snr_db=level))
-                    for label, probe in (_ALGORITHMS | {"perfect_csi": _IDEAL}).items()
+                    Series(label, probe.but(metric="ser", relay_snr_db=relay_snr_db))
+                    for label, probe in (_ALGORITHMS | {"true channel": _IDEAL}).items()
                 ],
-                f"{level} dB at the relay",
+                f"{relay_snr_db} dB at the relay",
             )
-            for level in (15, 25)
+            for relay_snr_db in (15, 25)
         ],
     ),
 )
 
-_HIGH = {"snr_db": 40}
-_SER = {"metric": "ser", "relay_snr_db": 25, "snr_db": 15}
+_RANGE = snrs((0, 10, 20, 30, 40))
+_HIGH = snrs((40, 50))
+_RELAY_SNRS = values("relay_snr_db", (10, 25), "{} dB at the relay")
+_FRAMES = {
+    "the number of frames K": {"K = 100": {}, "K = 400": {"data_blocks": 400, "share": 0.25}},
+}
+_HYBRIDS = {"algorithm 2": {"receiver": "hybrid"}, "algorithm 3": {"receiver": "hybrid_refined"}}
+
+
+def _symbol_errors(*algorithms: int) -> Check:
+    def replicates(lab: Lab, where: Where) -> np.ndarray:
+        return ratio(where["probe"], _IDEAL).replicates(lab, {**where, "metric": "ser"})
+
+    probes = {f"algorithm {n}": {"probe": list(_ALGORITHMS.values())[n - 1]} for n in algorithms}
+    points = grid(snrs((0, 10, 20)), values("relay_snr_db", (15, 25), "{} dB at the relay"), probes)
+    what = "SER over that with the true channel, from 0 to 20 dB"
+    return Check(what, Quantity(replicates, is_factor=True), points, high=CLOSE)
+
 
 _CLAIMS = (
     Claim(
         "The direct channel's training error follows (23)",
-        "NMSE less (23), at 20 dB",
-        excess(_FIRST.but(metric="nmse_sd_db"), training_direct_error),
-        low=-0.5,
-        high=0.5,
+        "Section VI, Fig. 1(a)",
+        [follows("NMSE less (23), from 0 to 40 dB", _TRAINED, training_direct_error, _RANGE)],
     ),
     Claim(
-        "The relayed channel's training error has the floor (24)",
-        "NMSE less (24), at 40 dB",
-        excess(_FIRST.but(**_HIGH), training_relayed_error),
-        low=-0.5,
-        high=0.5,
+        "Amplitude refinement has the floor (28), which falls with the relays and the frames",
+        "Section VI, Fig. 1(a)",
+        [
+            follows(
+                "NMSE less (28) at 40 dB, with 1 to 4 relays",
+                _REFINED.but(snr_db=40),
+                refined_direct_error,
+                values("relays", (1, 2, 4), "{} relays"),
+            )
+        ],
+        _FRAMES,
     ),
     Claim(
-        "Amplitude refinement has the floor (28)",
-        "NMSE less (28), at 40 dB",
-        excess(_THIRD.but(metric="nmse_sd_db", **_HIGH), refined_direct_error),
-        low=-0.5,
-        high=0.5,
+        "At low SNR and with few training blocks, refinement may beat training alone",
+        "Section V-B",
+        [
+            Check(
+                "its gain on the direct channel, with one training block, from 0 to 10 dB",
+                difference(_TRAINED.but(training_blocks=1), _REFINED.but(training_blocks=1)),
+                snrs((0, 5, 10)),
+                low=0.5,
+                somewhere=True,
+            ),
+            works(_REFINED),
+        ],
     ),
     Claim(
-        "Algorithm 2 reaches (31) at high SNR",
-        "NMSE less (31), at 40 dB",
-        excess(_SECOND.but(**_HIGH), correlation_relayed_error),
-        low=-0.5,
-        high=0.5,
+        "The relayed channel's training error follows (24), with a floor set by the relay's noise",
+        "Section VI, Fig. 1(b) and (c)",
+        [
+            follows(
+                "NMSE less (24), from 0 to 40 dB",
+                _FIRST,
+                training_relayed_error,
+                grid(_RANGE, _RELAY_SNRS),
+            )
+        ],
     ),
     Claim(
-        "Algorithms 2 and 3 differ only slightly at high SNR",
-        "NMSE of algorithm 2 less that of algorithm 3, at 40 dB",
-        difference(_SECOND.but(**_HIGH), _THIRD.but(**_HIGH)),
-        low=-1,
-        high=1,
-        note="Algorithm 3 is the better one: its two correlations come from the same frames, so "
-        "part of their sampling error cancels in (14).",
+        "At high SNR both hybrid algorithms reach (31)",
+        "Sections V-C and VI, Fig. 1(b) and (c)",
+        [
+            follows(
+                "NMSE less (31), at 40 and 50 dB",
+                _SECOND,
+                correlation_relayed_error,
+                grid(_HIGH, _RELAY_SNRS, _HYBRIDS),
+            )
+        ],
+        _FRAMES,
     ),
     Claim(
-        "At high SNR the hybrid error does not depend on the relay's SNR",
-        "NMSE of algorithm 3 with 10 dB at the relay less that with 25 dB, at 40 dB",
-        difference(_THIRD.but(**_HIGH), _THIRD.but(relay_snr_db=25, **_HIGH)),
-        low=-1,
-        high=1,
+        "There, algorithms 2 and 3 differ only slightly",
+        "Section VI, Fig. 1(b) and (c)",
+        [
+            near(
+                "NMSE of algorithm 2 less that of 3, at 40 and 50 dB",
+                _SECOND,
+                _THIRD,
+                grid(_HIGH, _RELAY_SNRS),
+            ),
+            works(_THIRD),
+        ],
+        _FRAMES,
     ),
     Claim(
-        "All three algorithms come very close to the SER of perfect channel knowledge",
-        "the worst SER over that of perfect_csi, at 15 dB with 25 dB at the relay",
-        largest(ratio(probe.but(**_SER), _IDEAL.but(**_SER)) for probe in _ALGORITHMS.values()),
-        high=1.25,
-        note="The hybrid algorithms divide by the direct channel, so a fade on one pilot tone "
-        "spoils the whole relayed estimate.",
+        "And their error does not depend on the relay's SNR",
+        "Section VI, Fig. 1(b) and (c)",
+        [
+            near(
+                "NMSE with 10 dB at the relay less that with 25 dB, at 40 and 50 dB",
+                _SECOND,
+                _SECOND.but(relay_snr_db=25),
+                grid(_HIGH, _HYBRIDS),
+            ),
+            works(_THIRD),
+        ],
+        _FRAMES,
+    ),
+    Claim(
+        "All three come very close to the SER with the true channel",
+        "Section VI, Fig. 2",
+        [_symbol_errors(1, 2, 3)],
+        _FRAMES,
+        [
+            Remark(
+                "Training alone comes within a factor of 1.6",
+                [replace(_symbol_errors(1), high=1.6)],
+            )
+        ],
+    ),
+)
+
+_COSTS = (
+    Cost(
+        "the hybrid estimate. The paper gives no count; this one is ours",
+        "L·(Q + 2K) multiplications a relay",
+        lambda link: link.pilots * (link.training_blocks + 2 * link.data_blocks),
+        _THIRD,
+        values("data_blocks", (100, 800), "K = {}"),
     ),
 )
 
@@ -129,8 +227,9 @@ PAPER = Paper(
     "A. S. Lalos, A. A. Rontogiannis and K. Berberidis, Frequency domain channel estimation for "
     "cooperative communication networks, IEEE Trans. Signal Process., 2010, "
     "doi:10.1109/TSP.2010.2045413",
-    160,
-    2000,
+    96,
+    1000,
     _FIGURES,
     _CLAIMS,
+    _COSTS,
 )

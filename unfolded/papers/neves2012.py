@@ -1,24 +1,48 @@
-"""The figures and claims of neves2012."""
+"""The figures, claims and operation counts of neves2012."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
-from unfolded.papers.claims import Claim, Paper, Quantity, difference, largest, subtract
-from unfolded.papers.figures import Axis, Figure, Plot, Series, snr_axis, theory
-from unfolded.papers.lab import Probe
+import numpy as np
+
+from unfolded.papers.checks import (
+    CLOSE_DB,
+    SIGNIFICANT_DB,
+    STEADY_DB,
+    TIE_DB,
+    Check,
+    Quantity,
+    Where,
+    about,
+    beats,
+    difference,
+    grid,
+    near,
+    snrs,
+    values,
+    works,
+)
+from unfolded.papers.claims import Claim, Paper, Remark
+from unfolded.papers.complexity import Cost
+from unfolded.papers.figures import Axis, Figure, Plot, Series, predict, snr_axis
+from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.pilot_amplitude import (
     amplitude_on_tone,
     error_model_gap,
-    off_diagonal_db,
     siso_error,
+    siso_errors,
 )
-from unfolded.papers.theory import td_mmse_error
+from unfolded.papers.theory import largest_spread_tap, mean_total_noise, printed_total_noise
 
 _SNR = snr_axis(range(0, 19, 3), "Eb/N0 (dB)")
+_TO_THE_FLOOR = snr_axis((0, 6, 12, 18, 24, 30, 40), "Eb/N0 (dB)")
 _PROFILES = {"A": "itu_ped_a", "B": "itu_ped_b"}
 _DATA = Probe("sfbc_relay", "pilot_data", "nmse_db", snr_db=6)
 _PILOTS = _DATA.but(iteration=0)
 _DIRECT = _PILOTS.but(metric="nmse_sd_db")
 _PERFECT = _DATA.but(receiver="genie", estimator="pilot_data")
+_KINDS = {"relay link with data": _DATA, "relay link": _PILOTS, "direct link": _DIRECT}
 
 
 def _constant_pilots(number: int, model: str) -> Figure:
@@ -38,23 +62,22 @@ def _constant_pilots(number: int, model: str) -> Figure:
 
 
 def _scenario(number: int, scenario: int, model: str) -> Figure:
-    def plot(spacing: int) -> Plot:
-        where: dict[str, Any] = {
-            "scenario": scenario,
-            "profile": _PROFILES[model],
-            "pilot_spacing": spacing,
-        }
-        series = [
-            Series("direct link, pilots", _DIRECT.but(**where)),
-            theory("error of (9)", _DIRECT.but(**where), td_mmse_error),
-            Series("relay link, pilots", _PILOTS.but(**where)),
-            Series("relay link, pilots and data", _DATA.but(**where)),
-        ]
-        series += [Series("relay link, perfect data", _PERFECT.but(**where))] * (scenario == 1)
-        return Plot(_SNR, series, f"Pilot spacing {spacing}", "NMSE (dB)")
-
-    caption = f"Scenario {scenario}, pedestrian {model}."
-    return Figure(number, caption, [plot(spacing) for spacing in (4, 8, 16)])
+    where: dict[str, Any] = {"scenario": scenario, "profile": _PROFILES[model]}
+    series = [
+        Series(
+            f"{name}, spacing {spacing}",
+            probe.but(pilot_spacing=spacing, **where),
+            look=(colour, kind),
+        )
+        for kind, (name, probe) in enumerate(_KINDS.items())
+        for colour, spacing in enumerate((4, 8, 16))
+    ]
+    if scenario == 1:
+        series.append(
+            Series("relay link with true data, spacing 4", _PERFECT.but(**where), look=(6, 3))
+        )
+    axis = _TO_THE_FLOOR if (scenario, model) == (1, "B") else snr_axis(range(0, 19, 6), _SNR.label)
+    return Figure(number, f"Scenario {scenario}, pedestrian {model}.", [Plot(axis, series)])
 
 
 _FIGURES = (
@@ -99,16 +122,25 @@ _FIGURES = (
     _constant_pilots(8, "B"),
     Figure(
         9,
-        "The largest off-diagonal correlation between taps of the equivalent channel. It is zero "
-        "in theory, so this level falls with the number of blocks.",
+        "The largest entry of the equivalent channel's correlation matrix that the simple filter "
+        "leaves out, in closed form. Off the diagonal that matrix is exactly zero; what αΓ does is "
+        "to spread each tap's power along it.",
         [
             Plot(
-                _SNR,
+                Axis(
+                    "Noise variance at the relay (dB)",
+                    range(-30, 1, 5),
+                    lambda db: {"snr_db": -db - 10 * math.log10(2)},
+                ),
                 [
-                    Series(f"pedestrian {m}", _DATA.but(profile=p), off_diagonal_db)
-                    for m, p in _PROFILES.items()
+                    Series(
+                        f"pedestrian {model}",
+                        _DATA.but(profile=name),
+                        lambda _, at: predict(largest_spread_tap, at),
+                    )
+                    for model, name in _PROFILES.items()
                 ],
-                y_label="Correlation (dB)",
+                y_label="Largest entry left out (dB)",
             )
         ],
     ),
@@ -119,104 +151,347 @@ _FIGURES = (
     ),
 )
 
+_RANGE = snrs(range(0, 19, 6))
+_MODELS = {f"pedestrian {model}": {"profile": name} for model, name in _PROFILES.items()}
+_SPACINGS = values("pilot_spacing", (4, 8, 16), "spacing {}")
+_RELAY = {
+    "the relay's channel knowledge": {"estimated": {}, "perfect": {"relay_csi": "perfect"}},
+}
+_DECISIONS = {
+    "the phases that decide": {"both phases": {}, "relay link alone": {"decisions": "relay"}}
+}
+_GAIN = difference(_PILOTS, _DATA)
+_SELECTIVE = _DATA.but(profile="itu_ped_b")
 
-def _gain(**where: Any) -> Quantity:
-    return difference(_PILOTS.but(**where), _DATA.but(**where))
+
+def _over_pilots_at(divisor: int) -> Quantity:
+    """With data, less the pilots alone at a spacing that is `divisor` times smaller."""
+
+    def replicates(lab: Lab, where: Where) -> np.ndarray:
+        denser = _PILOTS.under(where).but(pilot_spacing=where["pilot_spacing"] // divisor)
+        return lab.sample(_DATA.under(where)) - lab.sample(denser)
+
+    return Quantity(replicates)
 
 
-def _siso_gap(first: Probe, second: Probe) -> Quantity:
-    return lambda lab: subtract(siso_error(lab, first), siso_error(lab, second))
+def _largest_gap(lab: Lab, where: Where) -> np.ndarray:
+    """The text does not say at which Eb/N0 it reads the gap, and calls it a bound."""
+    gaps = [difference(_DATA, _PERFECT).replicates(lab, {**where, **at}) for at in _RANGE.values()]
+    return max(gaps, key=lambda gap: gap[0])
 
 
-_RELAY_ERROR = (
-    "The relay equalises with its own channel estimates. Their error reaches the forwarded data "
-    "and does not average out. link.relay_csi=perfect removes it."
+def _siso_loss(**options: Any) -> Quantity:
+    def replicates(lab: Lab, where: Where) -> np.ndarray:
+        probes = (
+            _DATA.under(where).but(**each)
+            for each in (options, {"normalise": options.get("normalise", True)})
+        )
+        return 10 * np.log10(np.divide(*(siso_errors(lab, probe).replicates() for probe in probes)))
+
+    return Quantity(replicates)
+
+
+_SISO_WORKS = replace(
+    works(_DATA),
+    quantity=Quantity(lambda lab, _: 10 * np.log10(siso_errors(lab, _DATA).replicates())),
 )
-_SELECTIVE = _DATA.but(profile="itu_ped_b", snr_db=0)
-_FLOOR = _DATA.but(profile="itu_ped_b", pilot_spacing=16)
+
+
+def _closed_form(formula: Any, less: Any = lambda *_: 1.0) -> Quantity:
+    def replicates(_: Lab, where: Where) -> np.ndarray:
+        first, second = (predict(each, _DATA.under(where)).value for each in (formula, less))
+        return np.array([first - second])
+
+    return Quantity(replicates)
+
+
+def _model_gap(noise_factor: float) -> Check:
+    gap = Quantity(lambda lab, where: error_model_gap(lab, _DATA.under(where), noise_factor))
+    what = "its error less (19), on the direct link from 6 to 18 dB"
+    return Check(what, gap, snrs((6, 12, 18)), -CLOSE_DB, CLOSE_DB)
+
+
+def _fall(probe: Probe) -> Quantity:
+    return difference(*(probe.but(pilot_spacing=16, snr_db=snr) for snr in (30, 40)))
+
+
+def _quoted_gain(gain: float, spacing: int, snr_db: float) -> Claim:
+    where = {"": {"pilot_spacing": spacing, "snr_db": snr_db}}
+    return Claim(
+        f"At {snr_db} dB and a pilot spacing of {spacing}, the data iteration gains {gain} dB",
+        "Section 4.2, Fig. 10",
+        [about("the gain on pedestrian A", _GAIN, where, gain)],
+        _RELAY | _DECISIONS,
+    )
+
+
+def _quoted_gap(gap: float, model: str, figure: int) -> Claim:
+    where = {"": {"profile": _PROFILES[model]}}
+    return Claim(
+        f"On pedestrian {model}, the true data would gain {gap} dB more",
+        f"Section 4.2, Fig. {figure}",
+        [
+            about(
+                "the largest gap from 0 to 18 dB, at a spacing of 4",
+                Quantity(_largest_gap),
+                where,
+                gap,
+            ),
+            works(_DATA),
+        ],
+        _RELAY | _DECISIONS,
+    )
+
 
 _CLAIMS = (
     Claim(
-        "The data iteration gains 3 dB at a pilot spacing of 4",
-        "gain in dB at 6 dB, pedestrian A",
-        _gain(),
-        low=2.5,
-        high=3.5,
-        note=_RELAY_ERROR,
+        "Fluctuating pilots cost nothing on pedestrian A",
+        "Section 3.2, Fig. 6",
+        [
+            Check("the loss, from 0 to 18 dB", _siso_loss(fluctuate=True), _RANGE, high=TIE_DB),
+            _SISO_WORKS,
+        ],
+        remarks=[
+            Remark(
+                "The fluctuation is alike on both profiles, and A loses what B does",
+                [
+                    about(
+                        "the loss on A, at 0 and 2 dB",
+                        _siso_loss(fluctuate=True),
+                        snrs((0, 2)),
+                        0.2,
+                    )
+                ],
+            )
+        ],
     ),
     Claim(
-        "It gains 5 dB at a pilot spacing of 16",
-        "gain in dB at 6 dB, pedestrian A",
-        _gain(pilot_spacing=16),
-        low=4.5,
-        high=5.5,
-        note=_RELAY_ERROR,
+        "On pedestrian B they cost 0.2 dB at low Eb/N0",
+        "Section 3.2, Fig. 6",
+        [
+            about(
+                "the loss at 0 and 2 dB",
+                _siso_loss(fluctuate=True),
+                grid(snrs((0, 2)), {"pedestrian B": _MODELS["pedestrian B"]}),
+                0.2,
+            )
+        ],
     ),
     Claim(
-        "It still gains 2 dB at an Eb/N0 of 0 dB",
-        "gain in dB at a spacing of 4, pedestrian A",
-        _gain(snr_db=0),
-        low=1.5,
-        high=2.5,
-        note=_RELAY_ERROR,
+        "Constant pilots below 1 leave the unnormalised error as it is",
+        "Section 3.2, Figs. 7 and 8",
+        [
+            Check(
+                "MSE with an amplitude of 0.7 less that with 1, from 0 to 18 dB",
+                _siso_loss(amplitude=0.7, normalise=False),
+                grid(_RANGE, _MODELS),
+                -STEADY_DB,
+                STEADY_DB,
+            )
+        ],
     ),
     Claim(
-        "With the data iteration, half the pilots do better than the pilots alone",
-        "NMSE less that of pilots at half the spacing, the worse of 8 and 16, at 6 dB",
-        largest(
-            difference(_DATA.but(pilot_spacing=n), _PILOTS.but(pilot_spacing=n // 2))
-            for n in (8, 16)
-        ),
-        high=0,
-        note=_RELAY_ERROR,
+        "At low noise, the entries that the simple filter leaves out are near −40 dB",
+        "Section 3.2, Fig. 9",
+        [
+            Check(
+                "the largest, from 12 dB on",
+                _closed_form(largest_spread_tap),
+                grid(snrs((12, 18, 24)), _MODELS),
+                high=-39,
+            )
+        ],
     ),
     Claim(
-        "The data iteration brings the relay link below the direct link's error",
-        "its NMSE less the direct link's, the worst of three spacings, at 6 dB",
-        largest(
-            difference(_DATA.but(pilot_spacing=n), _DIRECT.but(pilot_spacing=n)) for n in (4, 8, 16)
-        ),
-        high=0,
+        "So the full filter (14) is not needed",
+        "Section 3.2",
+        [
+            near(
+                "NMSE with (9) less NMSE with (14), from 0 to 18 dB",
+                _PILOTS,
+                _DATA.but(receiver="td_mmse", filter="full"),
+                grid(_RANGE, _MODELS),
+                steady=True,
+            ),
+            works(_PILOTS),
+        ],
     ),
     Claim(
-        "Perfect decisions would gain no more than 0.77 dB",
-        "NMSE with decisions less NMSE with the true data, at 6 dB",
-        difference(_DATA, _PERFECT),
-        high=0.77,
-    ),
-    Claim(
-        "In scenario 2, a spacing of 16 with data matches a spacing of 4 without",
-        "the first NMSE less the second, at 6 dB",
-        difference(_DATA.but(scenario=2, pilot_spacing=16), _PILOTS.but(scenario=2)),
-        low=-1,
-        high=1,
-        note="It does better than the paper says.",
-    ),
-    Claim(
-        "On pedestrian B at a spacing of 16 the error has a floor",
-        "the fall in NMSE from 30 to 40 dB",
-        difference(_FLOOR.but(snr_db=30), _FLOOR.but(snr_db=40)),
-        high=7,
-    ),
-    Claim(
-        "Fluctuating pilots cost only about 0.2 dB",
-        "the loss in dB at 0 dB, pedestrian B",
-        _siso_gap(_SELECTIVE.but(fluctuate=True), _SELECTIVE),
-        high=0.5,
-    ),
-    Claim(
-        "The simple filter (9) is as good as the full filter (14)",
-        "NMSE with (9) less NMSE with (14), at 0 dB, pedestrian B",
-        difference(_SELECTIVE.but(iteration=0), _SELECTIVE.but(receiver="td_mmse", filter="full")),
-        high=0.5,
+        "The mean noise (15) can stand for the conditioned noise (6)",
+        "Section 3.2, (6) and (15)",
+        [
+            Check(
+                "(15) less the mean of (6), from 0 to 18 dB",
+                _closed_form(printed_total_noise, mean_total_noise),
+                _RANGE,
+                -CLOSE_DB,
+                CLOSE_DB,
+            ),
+            near(
+                "SER with (15) over SER with (6), from 0 to 9 dB",
+                _DATA.but(metric="ser"),
+                _DATA.but(metric="ser", noise="conditioned"),
+                snrs((0, 6, 9)),
+            ),
+            works(_DATA.but(metric="ser")),
+        ],
     ),
     Claim(
         "The error of the data-aided LS estimate follows (19)",
-        "measured error less (19) in dB, on the direct link at 12 dB",
-        lambda lab: error_model_gap(lab, _DATA.but(snr_db=12)),
-        low=-0.5,
-        high=0.5,
-        note="(19) drops the √2 of (17), which doubles the noise.",
+        "Section 3.3 and the appendix",
+        [_model_gap(1)],
+        remarks=[
+            Remark("(19) drops the √2 of (17): with its noise doubled, it fits", [_model_gap(2)])
+        ],
+    ),
+    Claim(
+        "From pilots alone, the relay link's estimate has a penalty over the direct link's",
+        "Section 4.2, Fig. 10",
+        [
+            Check(
+                "its NMSE less the direct link's, from 0 to 18 dB",
+                difference(_PILOTS, _DIRECT),
+                grid(_RANGE, _SPACINGS),
+                low=STEADY_DB,
+                somewhere=True,
+            ),
+            works(_PILOTS),
+        ],
+    ),
+    Claim(
+        "With data it is better than the direct link's, at every spacing",
+        "Section 4.2, Fig. 10",
+        beats(
+            "its NMSE less the direct link's, from 0 to 18 dB",
+            difference(_DATA, _DIRECT),
+            grid(_RANGE, _SPACINGS),
+        ),
+        _RELAY,
+    ),
+    _quoted_gain(3, 4, 6),
+    _quoted_gain(5, 16, 6),
+    _quoted_gain(2, 4, 0),
+    Claim(
+        "With data, half the pilots always do better than pilots alone",
+        "Section 4.2, Fig. 10",
+        beats(
+            "NMSE less that of pilots at half the spacing, from 0 to 18 dB",
+            _over_pilots_at(2),
+            grid(_RANGE, values("pilot_spacing", (8, 16), "spacing {}")),
+        ),
+        _RELAY,
+    ),
+    _quoted_gap(0.77, "A", 10),
+    _quoted_gap(0.4, "B", 11),
+    Claim(
+        "At a spacing of 16 the error has a floor on pedestrian B, but not on A",
+        "Section 4.2, Fig. 11",
+        [
+            Check("the fall in NMSE from 30 to 40 dB, on B", _fall(_SELECTIVE), high=7),
+            Check("on A", _fall(_DATA), low=7),
+        ],
+        {
+            "the sample rate": {
+                f"{rate} MHz": {"sample_rate_hz": rate * 1e6} for rate in (10, 5, 20)
+            }
+        },
+    ),
+    Claim(
+        "In scenario 2, pilots alone do as well on the relay link as on the direct one",
+        "Section 4.2, Figs. 12 and 13",
+        [
+            near(
+                "their NMSE less the direct link's, from 0 to 18 dB",
+                _PILOTS.but(scenario=2),
+                _DIRECT.but(scenario=2),
+                grid(_RANGE, _MODELS, _SPACINGS),
+            ),
+            works(_PILOTS.but(scenario=2)),
+        ],
+    ),
+    Claim(
+        "In scenario 2, a quarter of the pilots is enough with data",
+        "Section 4.2, Figs. 12 and 13",
+        [
+            Check(
+                "NMSE with data at a spacing of 16 less NMSE without at 4, from 0 to 18 dB",
+                _over_pilots_at(4),
+                grid(_RANGE, _MODELS, {"spacing 16": {"scenario": 2, "pilot_spacing": 16}}),
+                high=CLOSE_DB,
+            ),
+            works(_DATA.but(scenario=2)),
+        ],
+        _RELAY,
+        [
+            Remark(
+                "The text has the two about equal; on pedestrian A, ours with data is better",
+                [Check("the same difference", _over_pilots_at(4), _RANGE, high=-CLOSE_DB)],
+                {"scenario": 2, "pilot_spacing": 16},
+            )
+        ],
+    ),
+    Claim(
+        "In scenario 3, the relay link beats the direct one, and data can improve it further",
+        "Section 4.2, Figs. 14 and 15",
+        [
+            Check(
+                "NMSE from pilots less the direct link's, from 0 to 18 dB",
+                difference(_PILOTS.but(scenario=3), _DIRECT.but(scenario=3)),
+                grid(_RANGE, _MODELS, _SPACINGS),
+                high=-SIGNIFICANT_DB,
+            ),
+            *(
+                Check(
+                    f"the data's gain on {name}",
+                    difference(_PILOTS.but(scenario=3, **model), _DATA.but(scenario=3, **model)),
+                    grid(_RANGE, _SPACINGS),
+                    low=SIGNIFICANT_DB,
+                    somewhere=True,
+                )
+                for name, model in _MODELS.items()
+            ),
+        ],
+    ),
+    Claim(
+        "In scenario 3, with data, half the pilots come close to pilots alone",
+        "Section 4.2, Figs. 14 and 15",
+        [
+            Check(
+                "NMSE less that of pilots at half the spacing, from 0 to 18 dB",
+                _over_pilots_at(2),
+                grid(
+                    _RANGE,
+                    _MODELS,
+                    {f"spacing {n}": {"pilot_spacing": n, "scenario": 3} for n in (8, 16)},
+                ),
+                high=CLOSE_DB,
+            ),
+            works(_DATA.but(scenario=3)),
+        ],
+        _RELAY,
+    ),
+)
+
+
+def _pilot_count(link: Any) -> float:
+    return len(link.delays) + link.subcarriers * math.log2(link.subcarriers) / 2
+
+
+_SIZES = values("subcarriers", (1024, 8192), "K = {}")
+_COSTS = (
+    Cost(
+        "pilots alone (Section 3.4)",
+        "L + K·log₂K / 2 multiplications",
+        _pilot_count,
+        _DATA.but(iterations=0),
+        _SIZES,
+    ),
+    Cost(
+        "with the data iteration",
+        "the same, and 5J + log₂J",
+        lambda link: _pilot_count(link) + 5 * link.symbol_count + math.log2(link.symbol_count),
+        _DATA,
+        _SIZES,
     ),
 )
 
@@ -225,8 +500,9 @@ PAPER = Paper(
     "D. Neves, C. Ribeiro, A. Silva and A. Gameiro, An iterative pilot-data-aided estimator for "
     "SFBC relay-assisted OFDM-based systems, EURASIP J. Adv. Signal Process. 2012:74, "
     "doi:10.1186/1687-6180-2012-74",
-    256,
-    3000,
+    128,
+    1500,
     _FIGURES,
     _CLAIMS,
+    _COSTS,
 )

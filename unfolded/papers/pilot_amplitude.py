@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded.dsp.ofdm import frequency_response
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import power
-from unfolded.evaluation.intervals import Interval, Ratio, decibels
+from unfolded.evaluation.intervals import Interval, Ratio
 from unfolded.evaluation.metrics import block_errors
 from unfolded.evaluation.monte_carlo import Plan, draw_batches
 from unfolded.links.base import Link, per_link
@@ -40,23 +40,15 @@ def _amplitudes(link: SfbcRelay, snr_db: float, random: Random, blocks: int) -> 
 
 
 @per_link
-def _statistics(link: Link, snr_db: float, plan: Plan) -> tuple[np.ndarray, float, float]:
-    """One draw of αΓ; E|1 - αΓ|²; and the largest off-diagonal correlation of the taps of αΓ·h."""
+def _statistics(link: Link, snr_db: float, plan: Plan) -> tuple[np.ndarray, float]:
+    """One draw of αΓ, and E|1 - αΓ|²."""
     assert isinstance(link, SfbcRelay)
-    taps = link.subcarriers // link.pilot_spacing
-    correlation, deviation, count = torch.zeros(taps, taps, dtype=torch.complex128), 0.0, 0
+    deviations = Ratio()
     for random, blocks in _batches(plan):
         amplitudes = _amplitudes(link, snr_db, random, blocks)
-        if count == 0:
-            example = amplitudes[0].numpy()
-        # Averaging over h in closed form leaves only αΓ to sample, which lowers the sampling floor.
-        spectrum = torch.fft.ifft(amplitudes)
-        for delay in link.delays:
-            shifted = spectrum.roll(int(delay), -1)[:, :taps]
-            correlation += link.every_hop.powers[delay] * shifted.mT @ shifted.conj()
-        deviation += float((1 - amplitudes).square().mean(1).sum())
-        count += blocks
-    return example, deviation / count, float(correlation.fill_diagonal_(0).abs().max()) / count
+        deviations.add((1 - amplitudes).square().mean(1).numpy(), np.ones(blocks))
+    example = _amplitudes(link, snr_db, Random(plan.seed, precision="double"), 1)[0]
+    return example.numpy(), deviations.errors / deviations.blocks
 
 
 def amplitude_on_tone(lab: Lab, probe: Probe) -> Interval:
@@ -64,11 +56,11 @@ def amplitude_on_tone(lab: Lab, probe: Probe) -> Interval:
     return exact(float(example[probe.options["tone"]]))
 
 
-def off_diagonal_db(lab: Lab, probe: Probe) -> Interval:
-    return exact(decibels(_statistics(probe.build_link(), probe.snr_db, lab.plan)[2]))
-
-
 def siso_error(lab: Lab, probe: Probe) -> Interval:
+    return siso_errors(lab, probe).level()
+
+
+def siso_errors(lab: Lab, probe: Probe) -> Ratio:
     """TD-MMSE on a single antenna, whose pilots have an amplitude unknown to the receiver.
 
     The option `amplitude` is a constant that becomes part of the channel. `fluctuate` adds a
@@ -88,11 +80,11 @@ def siso_error(lab: Lab, probe: Probe) -> Interval:
         estimate = link.filter_taps(taps, torch.tensor(noise / count))
         energy = power(gains).mean(1) if options.get("normalise", True) else torch.ones(blocks)
         total.add(power(estimate - gains).mean(1).numpy(), energy.double().numpy())
-    return total.level()
+    return total
 
 
-def error_model_gap(lab: Lab, probe: Probe) -> Interval:
-    """The measured error of (17) on the direct 2×1 link, in dB above the model (19)."""
+def error_model_gap(lab: Lab, probe: Probe, noise_factor: float = 1.0) -> np.ndarray:
+    """Replicates of the error of (17) on the direct 2×1 link, in dB above the model (19)."""
     link, squared, wrong = probe.build_link(), Ratio(), Ratio()
     assert isinstance(link, SfbcRelay)
     for observation, truth in draw_batches(link, probe.snr_db, lab.plan, lab.plan.blocks or _BATCH):
@@ -104,5 +96,5 @@ def error_model_gap(lab: Lab, probe: Probe) -> Interval:
         squared.add(error.numpy(), np.ones(len(error)))
         errors, symbols = block_errors(estimate, truth)["ser"]
         wrong.add(errors.double().cpu().numpy(), symbols.double().cpu().numpy())
-    model = decibels(data_aided_error(noise_variance(link, probe.snr_db), wrong.rate().value, 2))
-    return Interval(*(level - model for level in squared.level()))
+    noise = noise_variance(link, probe.snr_db) * noise_factor
+    return 10 * np.log10(squared.replicates() / data_aided_error(noise, wrong.replicates(), 2))

@@ -9,7 +9,9 @@ import jinja2
 
 from unfolded import __version__
 from unfolded.formats.files import write_text
-from unfolded.papers.claims import Finding, Paper
+from unfolded.papers.claims import IN_WORDS, Finding, Paper
+from unfolded.papers.complexity import COST_COLUMNS
+from unfolded.reporting.tables import Table
 
 
 @dataclass(frozen=True)
@@ -18,10 +20,44 @@ class Section:
     blocks: int
     images: Sequence[Path]
     findings: Sequence[Finding]
+    costs: Sequence[Sequence[str]] = ()
+
+    def markdown(self) -> str:
+        """The claims and the operation counts, as the manual prints them."""
+        rows = []
+        notes: list[str] = []
+        for finding in self.findings:
+            parts = [
+                f"{each.name}: {IN_WORDS.get(each.outcome, each.outcome)}, {each.measured}."
+                for each in finding.readings
+            ]
+            is_split = (
+                len({each.outcome for each in finding.readings}) > 1 or finding.verdict != "holds"
+            )
+            note = " ".join([*(parts if is_split else ()), finding.note]).strip()
+            notes += [f"{len(notes) + 1}. {note}\n"] * bool(note)
+            verdict = finding.in_words + f" ({len(notes)})" * bool(note)
+            rows.append(
+                [f"{finding.claim} ({finding.place})", finding.expected, finding.measured, verdict]
+            )
+        claims = Table(
+            f"{self.blocks} blocks a point:", ["Claim", "Test", "Measured", "Verdict"], rows
+        )
+        costs = Table("Operation counts, and our whole receiver's time:", COST_COLUMNS, self.costs)
+        return "\n".join(filter(None, [claims.markdown(), "".join(notes), costs.markdown()]))
 
 
 def write_report(path: Path, sections: Sequence[Section], command: str) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["embedded"] = lambda image: base64.b64encode(image.read_bytes()).decode()
     template = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
-    write_text(path, template.render(sections=sections, command=command, version=__version__))
+    write_text(
+        path,
+        template.render(
+            sections=sections,
+            words=IN_WORDS,
+            cost_columns=COST_COLUMNS,
+            command=command,
+            version=__version__,
+        ),
+    )

@@ -1,6 +1,6 @@
 """The shipped weights beside the papers' receivers, at the training settings and away from them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from unfolded.papers.lab import Lab, Probe
 from unfolded.receivers.base import Receiver
 from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, save_figure
 from unfolded.reporting.learned import learned_values, plot_learned
+from unfolded.reporting.tables import Table
 from unfolded.training.weights import make_receiver
 
 Changes = Mapping[str, Any]
@@ -28,17 +29,6 @@ def _dopplers(**shifts: float) -> dict[str, Changes]:
         "assumed Doppler half too low": {"mismatch": Mismatch(doppler=0.5)},
         "assumed Doppler half too high": {"mismatch": Mismatch(doppler=1.5)},
     }
-
-
-@dataclass(frozen=True)
-class Table:
-    title: str
-    columns: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-    def markdown(self) -> str:
-        lines = [self.columns, ["---"] * len(self.columns), *self.rows]
-        return f"{self.title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 @dataclass(frozen=True)

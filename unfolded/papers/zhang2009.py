@@ -1,11 +1,39 @@
-"""The figures and claims of zhang2009."""
+"""The figures, claims and operation counts of zhang2009."""
 
+from functools import partial
 from typing import Any
 
-from unfolded.papers.claims import Claim, Paper, difference, excess, ratio
-from unfolded.papers.figures import Axis, Figure, Plot, Series, iteration_axis, snr_axis, theory
-from unfolded.papers.lab import Probe
+import numpy as np
+
+from unfolded.papers.checks import (
+    SIGNIFICANT_DB,
+    Check,
+    Choices,
+    Quantity,
+    Where,
+    difference,
+    follows,
+    grid,
+    lowers,
+    near,
+    snrs,
+    values,
+    works,
+)
+from unfolded.papers.claims import Claim, Paper, Remark
+from unfolded.papers.complexity import Cost
+from unfolded.papers.figures import (
+    Axis,
+    Figure,
+    Plot,
+    Series,
+    iteration_axis,
+    snr_axis,
+    theory,
+)
+from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.theory import weighted_average_error
+from unfolded.receivers.weighted_average import BasisOptions
 
 
 def _frame(symbols: int) -> dict[str, Any]:
@@ -13,34 +41,43 @@ def _frame(symbols: int) -> dict[str, Any]:
 
 
 _SNR = snr_axis(range(0, 31, 6))
-_AVERAGE = Probe("ofdma_uplink", "weighted_average", "nmse_db", snr_db=24)
+# The paper's own metric (37).
+_AVERAGE = Probe("ofdma_uplink", "weighted_average", "nmse_by_symbol_db", snr_db=24)
 _PLAIN = _AVERAGE.but(receiver="time_average")
 _MULTIPLEXED = _AVERAGE.but(receiver="fdm_pilots", training="multiplexed")
 _ITERATIVE = _AVERAGE.but(receiver="st_cancellation", metric="ser")
+_CONVENTIONAL = _ITERATIVE.but(iteration=0)
+_SETTINGS = {
+    f"Ep = {power}, NL = {4 * taps}": {"pilot_power": power, "taps": taps}
+    for power in (0.01, 0.04)
+    for taps in (10, 5)
+}
+_DETECTORS = [
+    Series("conventional detector", _CONVENTIONAL),
+    Series("iterative detector", _ITERATIVE),
+    Series("true channel", _ITERATIVE.but(receiver="perfect_csi")),
+]
 
 
 def _with_theory(label: str, probe: Probe) -> list[Series]:
-    return [Series(label, probe), theory(f"(31), {label}", probe, weighted_average_error)]
+    return [Series(label, probe), theory("its closed form", probe, weighted_average_error)]
 
 
-def _load(taps: int) -> Probe:
-    return _ITERATIVE.but(taps=taps, cyclic_prefix=max(15, taps), iterations=6)
+def _load(taps: int) -> dict[str, Any]:
+    return {"taps": taps, "cyclic_prefix": max(15, taps), "iterations": 6}
 
 
 _FIGURES = (
     Figure(
         3,
-        "Channel error for several pilot powers and numbers of unknowns NL. (31) leaves out what "
-        "the Fourier basis cannot represent, which shows once the error is small.",
+        "Channel error (37) for several pilot powers and numbers of unknowns NL, with (31).",
         [
             Plot(
                 _SNR,
                 [
-                    series
-                    for level, taps in ((0.01, 10), (0.01, 5), (0.04, 10), (0.04, 5))
-                    for series in _with_theory(
-                        f"Ep = {level}, NL = {4 * taps}", _AVERAGE.but(pilot_power=level, taps=taps)
-                    )
+                    s
+                    for name, at in _SETTINGS.items()
+                    for s in _with_theory(name, _AVERAGE.but(**at))
                 ],
             )
         ],
@@ -62,111 +99,269 @@ _FIGURES = (
     ),
     Figure(
         5,
-        "Error over the whole band, with superimposed and with multiplexed pilots.",
+        "Error over the whole band, with superimposed pilots and with 16 pilot tones a user.",
         [
             Plot(
                 _SNR,
                 [
-                    *_with_theory("Ep = 0.01", _AVERAGE),
-                    *_with_theory("Ep = 0.02", _AVERAGE.but(pilot_power=0.02)),
-                    Series("multiplexed pilots", _MULTIPLEXED),
+                    Series("superimposed, Ep = 0.01", _AVERAGE),
+                    Series("superimposed, Ep = 0.02", _AVERAGE.but(pilot_power=0.02)),
+                    Series("pilot tones in the user's subband", _MULTIPLEXED),
+                    Series(
+                        "pilot tones over the whole band", _MULTIPLEXED.but(multiplexed_span="band")
+                    ),
                 ],
             )
         ],
     ),
     Figure(
         6,
-        "Symbol errors with Ep = 0.01.",
+        "Symbol errors. The second panel is ours: it shows where the iterative detector works.",
         [
             Plot(
                 _SNR,
-                [
-                    Series("conventional detector", _ITERATIVE.but(iteration=0)),
-                    Series("iterative detector", _ITERATIVE),
-                    Series("multiplexed pilots", _MULTIPLEXED.but(metric="ser")),
-                    Series("perfect_csi", _ITERATIVE.but(receiver="perfect_csi")),
-                ],
-            )
+                [*_DETECTORS, Series("pilot tones", _MULTIPLEXED.but(metric="ser"))],
+                "Ep = 0.01",
+            ),
+            Plot(
+                Axis("Pilot power Ep", (0.01, 0.04, 0.1, 0.3, 1, 3), "pilot_power", log=True),
+                _DETECTORS,
+                "24 dB",
+            ),
         ],
     ),
     Figure(
         7,
-        "The iterative detector at 24 dB, for several shares τ = NL/B of rebuilt samples.",
+        "The iterative detector at 24 dB, for several shares τ = NL/B of rebuilt samples. The "
+        "second panel is ours.",
         [
             Plot(
                 iteration_axis(6),
-                [Series(f"τ = {4 * n / 512:.2f}", _load(n)) for n in (5, 10, 20, 30)],
+                [
+                    Series(f"τ = {4 * n / 512:.2f}", _ITERATIVE.but(pilot_power=power, **_load(n)))
+                    for n in (5, 10, 20, 30)
+                ],
+                f"Ep = {power}",
             )
+            for power in (0.01, 1)
         ],
     ),
 )
 
-_DATA_ERROR = (
-    "The channel's error multiplies the data, which are a hundred times stronger than a user's "
-    "pilots. The iteration removes only the pilots' residue, and its wrong decisions add as much."
-)
-_LONG = _AVERAGE.but(snr_db=20, **_frame(512))
+_RANGE = snrs((6, 18, 30))
+_OVERLAP = {"the frames' overlap": values("overlap", (16, 64), "{} symbols")}
+_NORMALISATION: dict[str, Choices] = {
+    "the normalisation in (37)": {"by symbol": {}, "by the total": {"metric": "nmse_db"}}
+}
+_TOTAL = _AVERAGE.but(metric="nmse_db")
+_AT_20 = _AVERAGE.but(snr_db=20)
+_LENGTHS = {f"{symbols} symbols": _frame(symbols) for symbols in (32, 64, 128, 256, 512)}
+_MOVING = values("doppler_hz", (100, 300), "{} Hz")
+_STRONG_PILOTS = Remark("It does at a pilot power of Ep = 1", changes={"pilot_power": 1.0})
+_DETECTION = snrs((18, 24, 30))
+
+
+def _over_pilot_tones(power: float) -> Quantity:
+    def replicates(lab: Lab, where: Where) -> np.ndarray:
+        ours = _AVERAGE.but(pilot_power=power, snr_db=where["snr_db"])
+        return lab.sample(ours) - lab.sample(_MULTIPLEXED.under(where))
+
+    return Quantity(replicates)
+
+
+def _basis_alone(probe: Probe, order: int) -> Check:
+    """The same estimator on a channel that its basis represents exactly."""
+    still = probe.but(doppler_hz=0, basis_order=order)
+    what = "NMSE less (31) without Doppler, at the same order"
+    return follows(what, still, partial(weighted_average_error, order=order), _SETTINGS)
+
 
 _CLAIMS = (
     Claim(
-        "The channel error follows (31)",
-        "NMSE less (31), at 24 dB",
-        excess(_AVERAGE, weighted_average_error),
-        low=-0.75,
-        high=0.75,
-    ),
-    Claim(
         "Above 5 dB the error hardly depends on the noise",
-        "NMSE at 6 dB less NMSE at 30 dB",
-        difference(_AVERAGE.but(snr_db=6), _AVERAGE.but(snr_db=30)),
-        high=1.5,
+        "Section 6.1, Fig. 3",
+        [
+            Check(
+                "NMSE at 6 dB less NMSE at 30 dB, where (29) itself has 1",
+                difference(_AVERAGE.but(snr_db=6), _AVERAGE.but(snr_db=30)),
+                _SETTINGS,
+                high=1.5,
+            ),
+            works(_AVERAGE),
+        ],
     ),
     Claim(
-        "The error is inversely proportional to the pilot power",
-        "the fall in NMSE when Ep doubles, at 24 dB",
-        difference(_AVERAGE, _AVERAGE.but(pilot_power=0.02)),
-        low=2.25,
-        high=3.75,
+        "The error follows (31), over the pilot power and the number of unknowns",
+        "Section 6.1, Fig. 3",
+        [
+            follows(
+                "NMSE less (31), from 6 to 30 dB",
+                _AVERAGE,
+                weighted_average_error,
+                grid(_RANGE, _SETTINGS),
+            )
+        ],
+        _OVERLAP | _NORMALISATION,
+        [
+            Remark(
+                "(31) leaves out what the Fourier basis cannot represent",
+                [_basis_alone(_TOTAL, 10)],
+            )
+        ],
     ),
     Claim(
-        "Plain averaging fails on a time-varying channel",
-        "its NMSE less the weighted average's, at 300 Hz",
-        difference(_PLAIN.but(snr_db=20), _AVERAGE.but(snr_db=20)),
-        low=3,
+        "It follows (31) over the frame length and the Doppler too",
+        "Sections 4 and 6.1, Fig. 4",
+        [
+            follows(
+                "NMSE less (31), at 20 dB", _AT_20, weighted_average_error, grid(_LENGTHS, _MOVING)
+            )
+        ],
+        _NORMALISATION,
+        [
+            Remark(
+                "Without Doppler, where the basis is exact, it does",
+                [
+                    follows(
+                        "the same",
+                        _TOTAL.but(snr_db=20, doppler_hz=0),
+                        weighted_average_error,
+                        _LENGTHS,
+                    )
+                ],
+            )
+        ],
+    ),
+    Claim(
+        "On a static channel it equals plain averaging, and longer frames lower the error",
+        "Section 6.1, Fig. 4",
+        [
+            near(
+                "NMSE less that of plain averaging",
+                _AT_20.but(doppler_hz=0),
+                _PLAIN.but(snr_db=20, doppler_hz=0),
+                _LENGTHS,
+            ),
+            Check(
+                "NMSE with 32 symbols less NMSE with 512",
+                difference(*(_AT_20.but(doppler_hz=0, **_frame(n)) for n in (32, 512))),
+                low=SIGNIFICANT_DB,
+            ),
+        ],
+    ),
+    Claim(
+        "With Doppler it beats plain averaging",
+        "Section 6.1, Fig. 4",
+        lowers(
+            "its gain at 100 and 300 Hz, with 128 to 512 symbols",
+            _AT_20,
+            _PLAIN.but(snr_db=20),
+            grid(dict(list(_LENGTHS.items())[2:]), _MOVING),
+        ),
     ),
     Claim(
         "With Doppler, longer frames approach a fixed error",
-        "NMSE with 256 symbols less NMSE with 512, at 300 Hz",
-        difference(_AVERAGE.but(snr_db=20), _LONG),
-        high=1.5,
+        "Sections 4 and 6.1, Fig. 4",
+        [
+            Check(
+                "NMSE with 256 symbols less NMSE with 512, where a static channel gains 3 dB",
+                difference(*(_AT_20.but(**_frame(n)) for n in (256, 512))),
+                _MOVING,
+                high=1.5,
+            ),
+            works(_AT_20),
+        ],
     ),
     Claim(
-        "With Ep = 0.02 it beats multiplexed pilots over the whole band",
-        "its NMSE less the baseline's, at 24 dB",
-        difference(_AVERAGE.but(pilot_power=0.02), _MULTIPLEXED),
-        high=0,
+        "With Ep = 0.02 it beats 16 pilot tones a user, over the whole band",
+        "Section 6.1, Fig. 5",
+        [
+            Check(
+                "its NMSE less the baseline's, from 6 to 30 dB",
+                _over_pilot_tones(0.02),
+                _RANGE,
+                high=0,
+            ),
+            works(_AVERAGE),
+        ],
+        {
+            "the baseline's pilot positions": {
+                "in the user's subband": {},
+                "over the whole band": {"multiplexed_span": "band"},
+            }
+        },
+        [
+            Remark(
+                "Against pilots in the user's subband, a tenth of the power also wins",
+                [Check("the same at Ep = 0.002", _over_pilot_tones(0.002), snrs((6, 18)), high=0)],
+            )
+        ],
     ),
     Claim(
         "The iterative detector gains considerably",
-        "SER after three iterations over SER before, at 24 dB",
-        ratio(_ITERATIVE, _ITERATIVE.but(iteration=0)),
-        high=0.75,
-        note=_DATA_ERROR,
+        "Section 6.2, Fig. 6",
+        lowers(
+            "SER after three iterations over SER before, from 18 to 30 dB",
+            _ITERATIVE,
+            _CONVENTIONAL,
+            _DETECTION,
+        ),
+        _OVERLAP,
+        [_STRONG_PILOTS],
     ),
     Claim(
-        "Its SER is indistinguishable from that of multiplexed pilots",
-        "the first SER over the second, at 24 dB",
-        ratio(_ITERATIVE, _MULTIPLEXED.but(metric="ser")),
-        low=0.8,
-        high=1.25,
-        note=_DATA_ERROR,
+        "From 15 to 25 dB, its SER is indistinguishable from that with pilot tones",
+        "Section 6.2, Fig. 6",
+        [
+            near(
+                "the first SER over the second",
+                _ITERATIVE,
+                _MULTIPLEXED.but(metric="ser"),
+                snrs((15, 20, 25)),
+            ),
+            works(_ITERATIVE),
+        ],
+        _OVERLAP,
     ),
     Claim(
-        "With τ below 10 %, the first iterations improve the SER significantly",
-        "SER after three iterations over SER before, at τ = 0.04",
-        ratio(_load(5).but(iteration=3), _load(5).but(iteration=0)),
-        high=0.75,
-        note=_DATA_ERROR,
+        "With τ up to 10 %, the first three iterations improve the SER significantly",
+        "Section 6.2, Fig. 7",
+        lowers(
+            "SER after them over SER before, at 24 dB",
+            _ITERATIVE.but(iteration=3),
+            _CONVENTIONAL,
+            {f"τ = {4 * taps / 512:.2f}": _load(taps) for taps in (5, 10)},
+        ),
+        _OVERLAP,
+        [_STRONG_PILOTS],
+    ),
+    Claim(
+        "With the iterative detector, a large pilot power does not cost SER",
+        "Section 5",
+        [
+            Check(
+                "SER at Ep = 0.1 to 1 over SER at Ep = 0.01, at 24 dB",
+                Quantity(
+                    lambda lab, at: np.log(
+                        lab.sample(_ITERATIVE.under(at)) / lab.sample(_ITERATIVE)
+                    ),
+                    True,
+                ),
+                values("pilot_power", (0.1, 0.3, 1), "Ep = {}"),
+                high=1,
+            ),
+            works(_ITERATIVE),
+        ],
+    ),
+)
+
+_COSTS = (
+    Cost(
+        "the weighted average (Section 6.3)",
+        "Q + I + 1 multiplications",
+        lambda link: BasisOptions().order(link) + link.symbols + 1,
+        _AVERAGE,
+        {f"I = {symbols}": _frame(symbols) for symbols in (64, 512)},
     ),
 )
 
@@ -174,8 +369,9 @@ PAPER = Paper(
     "zhang2009",
     "H. Zhang, X. Dai, D. Li and S. Ye, Linearly time-varying channel estimation and symbol "
     "detection for OFDMA uplink using superimposed training, 2009",
-    20,
-    200,
+    8,
+    60,
     _FIGURES,
     _CLAIMS,
+    _COSTS,
 )

@@ -1,11 +1,38 @@
-"""The figures and claims of zhang2012."""
+"""The figures, claims and operation counts of zhang2012."""
 
+import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from unfolded.papers.claims import Claim, Paper, difference, excess, largest, ratio
-from unfolded.papers.figures import Axis, Figure, Plot, Series, snr_axis, theory
-from unfolded.papers.lab import Probe
-from unfolded.papers.theory import subblock_rd_error
+import numpy as np
+
+from unfolded.papers.checks import (
+    CLOSE,
+    CLOSE_DB,
+    SIGNIFICANT_DB,
+    TIE_DB,
+    Check,
+    Choices,
+    Quantity,
+    Where,
+    beats,
+    difference,
+    follows,
+    grid,
+    lowers,
+    near,
+    ratio,
+    snrs,
+    values,
+    works,
+)
+from unfolded.papers.claims import Claim, Paper, Remark
+from unfolded.papers.complexity import Cost
+from unfolded.papers.figures import Axis, Figure, Plot, Series, iterations, snr_axis, theory
+from unfolded.papers.lab import Lab, Probe
+from unfolded.papers.theory import subblock_cascade_error, subblock_rd_error
+from unfolded.receivers.subblock import feedback_load
 
 
 def _doppler(spread: float) -> dict[str, Any]:
@@ -17,85 +44,106 @@ def _doppler(spread: float) -> dict[str, Any]:
 _SNR = snr_axis(range(0, 31, 5))
 _DOPPLER = Axis("Normalised Doppler spread", (0.05, 0.1, 0.2, 0.3, 0.4, 0.5), _doppler)
 _LS = Probe("mobile_relay", "subblock_ls", "nmse_db")
-_SER = _LS.but(metric="ser")
+_SER, _LINEAR, _BEM = _LS.but(metric="ser"), _LS.but(smoothing="linear"), _LS.but(receiver="bem_ls")
 _FEEDBACK = _LS.but(receiver="decision_feedback", iterations=5)
-_ESTIMATORS = (
-    Series("polynomial", _LS),
-    Series("linear interpolation", _LS.but(smoothing="linear")),
-    Series("BEM", _LS.but(receiver="bem_ls")),
-)
+_KNOWN = _SER.but(receiver="perfect_csi")
+_TRACKING = ((4, 2), (2, 1), (4, 1), (8, 2), (8, 3), (64, 2))
+_FIVE_FUNCTIONS = {"functions": 5, "training": "random_phase"}
 
 
 def _both_hops(axis: Axis, *series: Series, with_theory: bool = False) -> list[Plot]:
     first, second = (
-        [Series(each.label, each.probe.but(metric=metric)) for each in series]
+        [replace(each, probe=each.probe.but(metric=metric)) for each in series]
         for metric in ("nmse_sr_db", "nmse_rd_db")
     )
     if with_theory:
-        second.insert(1, theory("(14), before smoothing", second[0].probe, subblock_rd_error))
+        second.insert(
+            1, theory("closed form, before smoothing", second[0].probe, subblock_rd_error)
+        )
     return [Plot(axis, first), Plot(axis, second)]
+
+
+def _both_channels(axis: Axis, detectors: dict[str, dict[str, Any]]) -> list[Plot]:
+    return [
+        Plot(
+            axis, [Series(name, probe.but(**options)) for name, options in detectors.items()], title
+        )
+        for title, probe in (("Estimated channel", _SER), ("True channel", _KNOWN))
+    ]
 
 
 _FIGURES = (
     Figure(
         3,
-        "Subblock counts G and polynomial orders. G = 64 is Case 2.",
+        "Subblock counts and polynomial orders. 64 subblocks are Case 2. The closed form is (14).",
         _both_hops(
             _SNR,
             *(
                 Series(
-                    f"G = {count}, order {order}", _LS.but(subblocks=count, polynomial_order=order)
+                    f"{count} subblocks, order {order}",
+                    _LS.but(subblocks=count, polynomial_order=order),
                 )
-                for count, order in ((4, 2), (2, 1), (4, 1), (8, 2), (8, 3), (64, 2))
+                for count, order in _TRACKING
             ),
             with_theory=True,
         ),
     ),
     Figure(
         4,
-        "Optimal training, type 1 (random phase) and type 2 (random power and phase).",
+        "Optimal training, type 1 (random phase) and type 2 (random power and phase). The paper "
+        "does not say whether the random ones repeat.",
         _both_hops(
             _SNR,
-            Series("optimal", _LS),
-            Series("type 1", _LS.but(training="random_phase")),
-            Series("type 2", _LS.but(training="random")),
-            with_theory=True,
+            Series("optimal", _LS, look=(0, 0)),
+            *(
+                Series(
+                    f"{name}{words}",
+                    _LS.but(training=training, training_period=period),
+                    look=(kind, place),
+                )
+                for kind, name, training in (
+                    (1, "random phase", "random_phase"),
+                    (2, "random", "random"),
+                )
+                for place, (words, period) in enumerate((("", None), (", period 16", 16)))
+            ),
         ),
     ),
     Figure(
-        5, "Three estimators against the Doppler, at 20 dB.", _both_hops(_DOPPLER, *_ESTIMATORS)
+        5,
+        "Estimators against the Doppler, at 20 dB. Five basis functions need random training.",
+        _both_hops(
+            _DOPPLER,
+            Series("subblocks, polynomial", _LS),
+            Series("subblocks, linear interpolation", _LINEAR),
+            Series("basis expansion, 3 functions", _BEM),
+            Series("basis expansion, 5 functions", _BEM.but(**_FIVE_FUNCTIONS)),
+        ),
     ),
     Figure(
         6,
         "Channel error with decision feedback.",
-        _both_hops(
-            _SNR, *(Series(f"iteration {i}", _FEEDBACK.but(iteration=i)) for i in (0, 1, 2, 3, 5))
-        ),
+        _both_hops(_SNR, *iterations(_FEEDBACK, (0, 1, 2, 3, 5), "no feedback")),
     ),
     Figure(
         7,
         "The first detection, with P subblocks.",
-        [Plot(_SNR, [Series(f"P = {p}", _SER.but(detector_subblocks=p)) for p in (2, 4, 8, 16)])],
+        _both_channels(
+            _SNR, {f"P = {count}": {"detector_subblocks": count} for count in (1, 2, 4, 8, 16)}
+        ),
     ),
     Figure(
         8,
         "Detectors against the Doppler, at 20 dB.",
-        [
-            Plot(
-                _DOPPLER,
-                [
-                    Series("subblock ZF", probe),
-                    Series("subblock MMSE", probe.but(detector="mmse")),
-                    Series("banded MMSE", probe.but(detector="banded")),
-                    Series("one-tap ZF", probe.but(detector_subblocks=1)),
-                ],
-                title,
-            )
-            for title, probe in (
-                ("Estimated channel", _SER),
-                ("True channel", _SER.but(receiver="perfect_csi")),
-            )
-        ],
+        _both_channels(
+            _DOPPLER,
+            {
+                "subblocks, zero forcing": {},
+                "banded, zero forcing": {"detector": "banded_zf", "share": 0.25},
+                "subblocks, MMSE": {"detector": "mmse"},
+                "banded, MMSE": {"detector": "banded"},
+            },
+        ),
     ),
     Figure(
         9,
@@ -104,108 +152,313 @@ _FIGURES = (
             Plot(
                 _SNR,
                 [
-                    *(
-                        Series(f"iteration {i}", _FEEDBACK.but(metric="ser", iteration=i))
-                        for i in (0, 1, 2, 3, 5)
-                    ),
-                    Series("perfect_csi", _SER.but(receiver="perfect_csi")),
+                    *iterations(_FEEDBACK.but(metric="ser"), (0, 1, 2, 3, 5), "no feedback"),
+                    Series("true channel", _KNOWN),
                 ],
             )
         ],
     ),
 )
 
-_STATIC = _LS.but(**_doppler(0.0))
+_HOPS = {"first hop": {"metric": "nmse_sr_db"}, "second hop": {"metric": "nmse_rd_db"}}
+_RANGE = snrs((0, 10, 15, 20, 30))
+_AXIS = {"the figure's lowest SNR": values("from_snr_db", (0, 15), "from {} dB")}
+_PERIOD = {
+    "the random training's period": {
+        "no period": {},
+        **values("training_period", (32, 16), "period {}"),
+    }
+}
+_TYPES = {"type 1": {"kind": "random_phase"}, "type 2": {"kind": "random"}}
+_FUNCTIONS: dict[str, Choices] = {
+    "the baseline's basis": {
+        "3 functions": {"baseline": {}},
+        "5 functions": {"baseline": _FIVE_FUNCTIONS},
+        "7 functions": {"baseline": _FIVE_FUNCTIONS | {"functions": 7}},
+    }
+}
+_STATIC = _LS.but(**_doppler(0.0), subblocks=1, polynomial_order=0)
+_POWERS = {
+    "equal powers": {},
+    "training at 0.5 and 2": {"source_training_power": 0.5, "relay_training_power": 2.0},
+}
+
+
+def _spreads(*spreads: float) -> Choices:
+    return {f"spread {spread}": _doppler(spread) for spread in spreads}
+
+
+def _over_rival(rival: Probe, changes: Callable[[Where], Where]) -> Quantity:
+    """The subblock estimator's error less a rival's, which alone takes the `changes`."""
+
+    def replicates(lab: Lab, where: Where) -> np.ndarray:
+        ours = _LS.under({**where, "training_period": None})
+        return lab.sample(ours) - lab.sample(rival.under(where).but(**changes(where)))
+
+    return Quantity(replicates)
+
+
+def _over_best_tracking(lab: Lab, where: Where) -> np.ndarray:
+    tried = [each for each in _TRACKING[1:-1] if where["smaller"] or each > _TRACKING[0]]
+    others = [lab.sample(_LS.under(where).but(subblocks=g, polynomial_order=o)) for g, o in tried]
+    return lab.sample(_LS.under(where)) - min(others, key=lambda sample: sample[0])
+
+
+def _gain_where_36_holds(lab: Lab, where: Where) -> np.ndarray:
+    start = _FEEDBACK.under(where).but(iteration=0)
+    before, errors = lab.sample(start), lab.sample(start.but(metric="ser"))
+    gain = before - lab.sample(start.but(iteration=1))
+    return gain if feedback_load(10 ** (before[0] / 10), errors[0]) < 1 else np.zeros(1)
+
+
+def _by_subblocks(*counts: int) -> Quantity:
+    def replicates(lab: Lab, where: Where) -> np.ndarray:
+        probes = (where["probe"].but(detector_subblocks=count) for count in counts)
+        return ratio(*probes).replicates(lab, where)
+
+    return Quantity(replicates, is_factor=True)
+
+
+_OVER_RANDOM = _over_rival(_LS, lambda where: {"training": where["kind"]})
+_OVER_BEM = _over_rival(_BEM, lambda where: where["baseline"])
+_TRAINING_POINTS = grid(snrs((10, 20, 30)), _HOPS, _TYPES)
+_BY_DETECTOR = snrs((10, 20, 30))
+_WHERE_36 = Quantity(_gain_where_36_holds)
 
 _CLAIMS = (
     Claim(
         "Above 15 dB the channel error hardly depends on the noise",
-        "NMSE at 15 dB less NMSE at 30 dB",
-        difference(_LS.but(snr_db=15), _LS.but(snr_db=30)),
-        high=1,
+        "Test case 1, Fig. 3",
+        [
+            near(
+                "each hop's NMSE at 15 dB less that at 30 dB",
+                _LS.but(snr_db=15),
+                _LS.but(snr_db=30),
+                _HOPS,
+            ),
+            works(_LS),
+        ],
     ),
     Claim(
         "The LS error follows (14)",
-        "second hop's NMSE less (14), for one subblock without Doppler, at 20 dB",
-        excess(
-            _STATIC.but(metric="nmse_rd_db", subblocks=1, polynomial_order=0), subblock_rd_error
-        ),
-        low=-0.5,
-        high=0.5,
+        "(12) to (14)",
+        [
+            follows(
+                f"the {name}'s NMSE less (14), in one static subblock, from 0 to 30 dB",
+                _STATIC.but(metric=metric),
+                formula,
+                grid(snrs((0, 15, 30)), _POWERS),
+            )
+            for name, metric, formula in (
+                ("cascade", "nmse_db", subblock_cascade_error),
+                ("second hop", "nmse_rd_db", subblock_rd_error),
+            )
+        ],
     ),
     Claim(
         "Four subblocks and order 2 are enough",
-        "their NMSE less that of eight subblocks and order 3, at 20 dB",
-        difference(_LS, _LS.but(subblocks=8, polynomial_order=3)),
-        high=0.5,
+        "Test case 1, Fig. 3",
+        [
+            Check(
+                "each hop's NMSE less that of the best other setting, from 0 to 30 dB",
+                Quantity(_over_best_tracking),
+                grid(_RANGE, _HOPS),
+                high=CLOSE_DB,
+            ),
+            works(_LS),
+        ],
+        {
+            "the settings that Fig. 3 compares": {
+                "larger ones": {"smaller": False},
+                "order 1 too": {"smaller": True},
+            }
+        },
     ),
     Claim(
-        "Optimal training is significantly better than random training",
-        "NMSE of type 2 less that of optimal training, at 20 dB",
-        difference(_LS.but(training="random"), _LS),
-        low=1,
-        note="With 128 samples for 11 unknowns, random sequences are already nearly orthogonal.",
+        "Optimal training is significantly better than both random kinds",
+        "Test case 1, Fig. 4",
+        [
+            Check(
+                "each hop's NMSE less theirs, from 10 to 30 dB",
+                _OVER_RANDOM,
+                _TRAINING_POINTS,
+                high=TIE_DB,
+            ),
+            Check("the same", _OVER_RANDOM, _TRAINING_POINTS, high=-SIGNIFICANT_DB, somewhere=True),
+            works(_LS),
+        ],
+        _PERIOD,
+    ),
+    Claim(
+        "Type 2, being farther from the optimum, is worse than type 1",
+        "Test case 1, Fig. 4",
+        [
+            *beats(
+                "each hop's NMSE with type 1 less that with type 2, from 10 to 30 dB",
+                difference(_LS.but(training="random_phase"), _LS.but(training="random")),
+                grid(snrs((10, 20, 30)), _HOPS),
+            ),
+            works(_LS),
+        ],
+        _PERIOD,
     ),
     Claim(
         "Polynomial smoothing beats linear interpolation",
-        "its NMSE less the baseline's, at a Doppler spread of 0.2",
-        difference(_LS.but(**_doppler(0.2)), _LS.but(smoothing="linear", **_doppler(0.2))),
-        high=0,
-        note="Both are limited by the data's interference, and average out about as much of it.",
+        "Test case 1, Fig. 5",
+        [
+            *beats(
+                "each hop's NMSE less the baseline's, at Doppler spreads of 0.1 to 0.5",
+                difference(_LS, _LINEAR),
+                grid(_spreads(0.1, 0.2, 0.3, 0.4, 0.5), _HOPS),
+            ),
+            works(_LS),
+        ],
     ),
     Claim(
-        "The subblock estimator beats the BEM estimator at Doppler spreads of 0.1 to 0.3",
-        "its NMSE less the baseline's, the worst of 0.1, 0.2 and 0.3",
-        largest(
-            difference(_LS.but(**_doppler(x)), _LS.but(receiver="bem_ls", **_doppler(x)))
-            for x in (0.1, 0.2, 0.3)
+        "At Doppler spreads of 0.1 to 0.3, subblocks beat the basis expansion",
+        "Test case 1, Fig. 5",
+        [
+            *beats(
+                "each hop's NMSE less the baseline's",
+                _OVER_BEM,
+                grid(_spreads(0.1, 0.2, 0.3), _HOPS),
+            ),
+            works(_LS),
+        ],
+        _FUNCTIONS,
+    ),
+    Claim(
+        "At higher spreads, the basis expansion is the more robust",
+        "Test case 1, Fig. 5",
+        [
+            Check(
+                "each hop's NMSE less the baseline's, at 0.4 and 0.5",
+                _OVER_BEM,
+                grid(_spreads(0.4, 0.5), _HOPS),
+                low=-TIE_DB,
+            ),
+            works(_BEM),
+        ],
+        _FUNCTIONS,
+    ),
+    Claim(
+        "Feedback cancels the data wherever (36) holds",
+        "(35) and (36)",
+        [
+            Check(
+                "the cascade's gain from one iteration, where it holds from 0 to 30 dB",
+                _WHERE_36,
+                _RANGE,
+                low=0,
+            ),
+            Check("the same", _WHERE_36, _RANGE, low=SIGNIFICANT_DB, somewhere=True),
+        ],
+    ),
+    Claim(
+        "Three iterations of feedback improve the estimate significantly",
+        "Test case 1, Fig. 6",
+        lowers(
+            "each hop's gain, up to 30 dB",
+            _FEEDBACK.but(iteration=3),
+            _FEEDBACK.but(iteration=0),
+            grid(_RANGE, _HOPS),
         ),
-        high=0,
-        note="Both fit three functions of time, and the BEM fits them to every sample rather than "
-        "to four subblock means.",
-    ),
-    Claim(
-        "Decision feedback improves the estimate significantly",
-        "NMSE before it less NMSE after three iterations, at 20 dB",
-        difference(_FEEDBACK.but(iteration=0), _FEEDBACK.but(iteration=3)),
-        low=3,
+        _AXIS,
     ),
     Claim(
         "The error is steady after three iterations",
-        "NMSE after three less NMSE after five, at 20 dB",
-        difference(_FEEDBACK.but(iteration=3), _FEEDBACK),
-        low=-0.5,
-        high=0.5,
+        "Test case 1, Fig. 6",
+        [
+            near(
+                "each hop's NMSE after three less that after five, up to 30 dB",
+                _FEEDBACK.but(iteration=3),
+                _FEEDBACK,
+                grid(_RANGE, _HOPS),
+                steady=True,
+            ),
+            works(_FEEDBACK),
+        ],
+        _AXIS,
     ),
     Claim(
-        "The error is steady after three iterations with Remark 1's MMSE detector too",
-        "NMSE after six less NMSE after three, at 10 dB",
-        difference(
-            *(_FEEDBACK.but(detector="mmse", snr_db=10, iterations=6, iteration=i) for i in (6, 3))
-        ),
-        low=-0.5,
-        high=0.5,
-        note="Wrong decisions feed back into the estimate, so further iterations lose ground.",
-    ),
-    Claim(
-        "Eight subblocks are enough for the detector",
-        "SER with 8 over SER with 16, at 30 dB",
-        ratio(_SER.but(snr_db=30), _SER.but(snr_db=30, detector_subblocks=16)),
-        high=1.1,
+        "The detector gains from subblocks, and eight are enough",
+        "Test case 2, Fig. 7",
+        [
+            Check(
+                "SER with 8 over SER with 2, at its best from 10 to 30 dB",
+                _by_subblocks(8, 2),
+                _BY_DETECTOR,
+                high=1,
+                somewhere=True,
+            ),
+            Check(
+                "SER with 8 over SER with 16, from 10 to 30 dB",
+                _by_subblocks(8, 16),
+                _BY_DETECTOR,
+                high=CLOSE,
+            ),
+            works(_SER),
+        ],
+        {
+            "the detector's channel": {
+                "estimated": {"probe": _SER},
+                "after feedback": {"probe": _SER.but(receiver="decision_feedback")},
+                "true": {"probe": _KNOWN},
+            }
+        },
     ),
     Claim(
         "The subblock detector beats the banded one",
-        "SER of subblock ZF over banded MMSE, at a Doppler spread of 0.2",
-        ratio(_SER.but(**_doppler(0.2)), _SER.but(detector="banded", **_doppler(0.2))),
-        high=1,
-        note="Zero forcing amplifies the noise of every subblock in which a tone fades. The paper "
-        "does not say which criterion its banded detector used; ours is MMSE.",
+        "Test case 2, Fig. 8",
+        [
+            *beats(
+                "SER over the banded one's, both zero forcing, at spreads of 0.1 to 0.3",
+                ratio(_SER, _SER.but(detector="banded_zf", share=0.25)),
+                _spreads(0.1, 0.2, 0.3),
+            ),
+            works(_SER),
+        ],
+        remarks=[
+            Remark(
+                "The paper chooses zero forcing. With MMSE on both, the banded one is no worse",
+                [
+                    Check(
+                        "the same ratio",
+                        ratio(_SER.but(detector="mmse"), _SER.but(detector="banded")),
+                        _spreads(0.1, 0.2, 0.3),
+                        low=0.98,
+                    )
+                ],
+            )
+        ],
     ),
     Claim(
-        "Decision feedback lowers the SER considerably",
-        "SER after three iterations over SER before, at 30 dB",
-        ratio(*(_FEEDBACK.but(metric="ser", snr_db=30, iteration=i) for i in (3, 0))),
-        high=0.75,
+        "Feedback lowers the SER considerably",
+        "Test case 2, Fig. 9",
+        lowers(
+            "SER after three iterations over SER before, up to 30 dB",
+            _FEEDBACK.but(metric="ser", iteration=3),
+            _FEEDBACK.but(metric="ser", iteration=0),
+            _RANGE,
+        ),
+        _AXIS,
+    ),
+)
+
+_COSTS = (
+    Cost(
+        "the subblock detector, P = 8",
+        "(log₂N + 3)·P·N",
+        lambda link: (math.log2(link.subcarriers) + 3) * 8 * link.subcarriers,
+        _KNOWN,
+        values("subcarriers", (512, 4096), "N = {}"),
+    ),
+    Cost(
+        "the same, against P",
+        "(log₂N + 3)·P·N",
+        lambda link: (math.log2(link.subcarriers) + 3) * link.subblocks * link.subcarriers,
+        _KNOWN,
+        {f"P = {count}": {"detector_subblocks": count, "subblocks": count} for count in (2, 16)},
     ),
 )
 
@@ -214,8 +467,9 @@ PAPER = Paper(
     "Zhang, Leung, Gao, Gao, Pan and Dai, Doubly selective channel estimation for OFDM modulated "
     "amplify-and-forward relay networks using superimposed training, EURASIP J. Wirel. Commun. "
     "Netw. 2012:249, doi:10.1186/1687-1499-2012-249",
-    384,
-    4000,
+    192,
+    2000,
     _FIGURES,
     _CLAIMS,
+    _COSTS,
 )

@@ -1,6 +1,6 @@
 """lalos2010: algorithms 1 to 3, each followed by the MMSE equaliser."""
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -11,9 +11,10 @@ from unfolded.errors import InputError
 from unfolded.links.base import Link
 from unfolded.links.blocks import Channels
 from unfolded.links.single_carrier_relay import SingleCarrierRelay, SingleCarrierRelayOperator
-from unfolded.receivers.base import Receiver, State
+from unfolded.receivers.base import Receiver, ReceiverOptions, State
 from unfolded.receivers.known_channel import detect_known
 from unfolded.receivers.values import Layer, Value
+from unfolded.settings import added
 
 
 def equalise_mmse(operator: SingleCarrierRelayOperator, channels: Channels) -> State:
@@ -93,11 +94,20 @@ class Hybrid(Receiver):
         return _finish(operator, direct, cross * direct / (power(direct) + TINY))
 
 
+class RefinedOptions(ReceiverOptions):
+    """`turns` says whose frames the direct channel's power (16) is averaged over: those of `all`
+    relays, or only the `own` turn's."""
+
+    turns: Literal["all", "own"] = added("all", before="own")
+
+
 class HybridRefined(Receiver):
     """Algorithm 3: `hybrid`, with the direct channel's amplitude taken from correlation (17)."""
 
     name = "hybrid_refined"
     links = (SingleCarrierRelay,)
+    Options = RefinedOptions
+    options: RefinedOptions
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -109,6 +119,7 @@ class HybridRefined(Receiver):
 
     def start(self, operator: SingleCarrierRelayOperator, layer: Layer) -> State:
         (direct, relayed), (own, cross) = _trained(operator), _correlations(operator)
+        own = own.mean(1, keepdim=True) if self.options.turns == "all" else own
         refined = direct.sgn() * own.sqrt()  # (17)
         direct = direct + (refined - direct) * self.amplitude_weight(layer)[..., None]
         # Without the second slot's nulls, (9) is mostly data.

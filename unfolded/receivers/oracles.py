@@ -4,6 +4,7 @@ from typing import Literal
 
 import torch
 
+from unfolded.dsp.tensors import TINY
 from unfolded.errors import InputError
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation, Truth
@@ -58,4 +59,7 @@ class Genie(Oracle):
         else:
             channels = operator.channels(operator.estimate_channel(truth.symbols, certain)[0])
         response = operator.response_of(truth.channels)
-        return State(channels, *operator.detect(response, truth.symbols, certain))
+        symbols, variance = operator.detect(response, truth.symbols, certain)
+        # The filter corrects the true symbol by what was received. Where nothing of a symbol
+        # arrives there is no correction, and the truth itself must not pass for an estimate.
+        return State(channels, torch.where(variance * TINY < 0.5, symbols, 0), variance)

@@ -12,13 +12,14 @@ from unfolded.channels.bases import exponentials
 from unfolded.dsp.ofdm import convolve_cyclic, delayed, to_samples
 from unfolded.dsp.solvers import cholesky, solve_ridge
 from unfolded.dsp.tensors import TINY, constant, pad_to
-from unfolded.errors import InputError
+from unfolded.errors import InputError, warn
 from unfolded.links.base import Link, per_link
 from unfolded.links.blocks import Channels
 from unfolded.links.mobile_relay import MobileRelay, MobileRelayOperator
 from unfolded.receivers.base import Receiver, State
 from unfolded.receivers.subblock_detectors import DetectorOptions, detect
 from unfolded.receivers.values import Layer, Value
+from unfolded.settings import added
 
 
 def _training_matrix(operator: MobileRelayOperator) -> Tensor:
@@ -73,7 +74,26 @@ def _estimation_interference(operator: MobileRelayOperator) -> Tensor:
     """What the estimation error (14) leaves of the data and the training, (B, 1)."""
     link, gain = operator.link, operator.link.relay_gain**2
     disturbance = gain + operator.observation.noise_variance[:, None] * (1 + gain)  # (13)
-    return disturbance * (link.taps + link.unknowns) / link.window
+    return disturbance * _error_share(link)
+
+
+def _error_share(link: MobileRelay) -> float:
+    """A tap's error falls with its training's power, and multiplies all that its path carries."""
+    return (link.taps / link.source_training_power + link.unknowns) / link.window
+
+
+def feedback_load(nmse: Any, symbol_error_rate: Any) -> Any:
+    """The right side of (36) over its left. Feedback can cancel the data only below 1."""
+    return nmse + 4 * symbol_error_rate * (1 + nmse)
+
+
+def _predicted_load(link: MobileRelay, components: int | None) -> float:
+    """`feedback_load` for QPSK without noise, from (14) and the share that smoothing keeps."""
+    windows = link.subcarriers // link.window
+    kept = min(components or windows, windows) / windows
+    nmse = kept * link.taps / (link.window * link.source_training_power)
+    bit_errors = (1 - (1 + 2 * kept * _error_share(link)) ** -0.5) / 2  # in Rayleigh fading
+    return float(feedback_load(nmse, bit_errors * (2 - bit_errors)))
 
 
 class _MobileReceiver(Receiver):
@@ -111,7 +131,7 @@ class SubblockLeastSquares(_MobileReceiver):
         self._order = self.options.polynomial_order if polynomial else None
         self.ls_regularisation = Value(0.0, 0.1)
         self.smoothing_weights = Value(1.0, size=(self._order or 0) + 1)
-        self.equaliser_regularisation = Value(float(self.options.detector != "zf"), 5.0)
+        self.equaliser_regularisation = Value(self.options.regularisation, 5.0)
 
     def check(self, link: Link) -> None:
         super().check(link)
@@ -156,6 +176,16 @@ class DecisionFeedback(SubblockLeastSquares):
         self.cancellation_gain = Value(1.0, layers="steps")
         self.softness = Value(0.0, 0.5, layers="steps")
 
+    def check(self, link: Link) -> None:
+        super().check(link)
+        assert isinstance(link, MobileRelay)
+        if _predicted_load(link, None if self._order is None else self._order + 1) >= 1:
+            warn(
+                f"decision_feedback: with {link.unknowns} unknown taps in subblocks of "
+                f"{link.window} samples, the first decisions are too poor for its condition (36) "
+                "at any SNR. Use longer blocks, more training power, or receiver=soft."
+            )
+
     def step(self, operator: MobileRelayOperator, state: State, layer: Layer) -> State:
         link = operator.link
         variance = state.variance * self.softness(layer)
@@ -167,7 +197,10 @@ class DecisionFeedback(SubblockLeastSquares):
 
 
 class BemOptions(DetectorOptions):
+    """`functions` defaults to as many as cover the Doppler, and the training can tell apart."""
+
     oversampling: Annotated[int, Field(ge=1, le=32)] = 2
+    functions: Annotated[int, Field(ge=1, le=64)] | None = added(None)
 
 
 class BemLeastSquares(_MobileReceiver):
@@ -181,12 +214,17 @@ class BemLeastSquares(_MobileReceiver):
     def check(self, link: Link) -> None:
         super().check(link)
         assert isinstance(link, MobileRelay)
-        if len(_exponential_basis(link, self.options.oversampling)) * link.unknowns > link.grid[1]:
+        if (self.options.functions or 0) > link.periods:
+            raise InputError(
+                f"receiver.functions={self.options.functions}, but this link's training tells "
+                f"only {link.periods} apart. link.training=random_phase tells more."
+            )
+        if len(self._basis(link)) * link.unknowns > link.grid[1]:
             raise InputError("receiver=bem_ls has more unknowns than link.subcarriers on this link")
 
     def start(self, operator: MobileRelayOperator, layer: Layer) -> State:
         link, samples = operator.link, operator.observation.samples
-        basis = constant(_exponential_basis(link, self.options.oversampling), samples)
+        basis = constant(self._basis(link), samples)
         matrix = (_training_matrix(operator)[:, :, None] * basis).flatten(1, 2)[:, None]
         taps = _least_squares(matrix, samples, 0.0)[:, 0].unflatten(1, (link.unknowns, -1)) @ basis
         by_window = _windows(link, taps).mean(-1).mT
@@ -196,17 +234,20 @@ class BemLeastSquares(_MobileReceiver):
             "rd": taps[:, link.taps :],
             "sr": first @ constant(_smoother(link, None)[1], first),
         }
-        regularisation = float(self.options.detector != "zf")
+        regularisation = self.options.regularisation
         error = _estimation_interference(operator)
         return State(channels, *detect(operator, channels, self.options, regularisation, error))
 
+    def _basis(self, link: MobileRelay) -> np.ndarray:
+        return _exponential_basis(link, self.options.oversampling, self.options.functions)
+
 
 @per_link
-def _exponential_basis(link: MobileRelay, oversampling: int) -> np.ndarray:
+def _exponential_basis(link: MobileRelay, oversampling: int, functions: int | None) -> np.ndarray:
     """An orthonormal basis of the exponentials that cover the cascade's Doppler spread."""
     reach = math.ceil(round(oversampling * link.cascade_cycles, 9))
-    if link.training == "optimal":
-        # Periodic training shows each tap once a period, so no more functions can be told apart.
-        reach = min(reach, (link.subcarriers // link.window - 1) // 2)
-    waves = exponentials(np.arange(-reach, reach + 1) / oversampling, link.subcarriers)
+    if link.training == "optimal" or link.training_period:
+        reach = min(reach, (link.periods - 1) // 2)
+    count = functions or 2 * reach + 1
+    waves = exponentials((np.arange(count) - (count - 1) / 2) / oversampling, link.subcarriers)
     return np.linalg.qr(waves)[0].T

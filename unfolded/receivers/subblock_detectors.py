@@ -12,7 +12,7 @@ from unfolded.dsp import banded
 from unfolded.dsp.ofdm import convolve_cyclic, correlate_cyclic, frequency_response, to_tones
 from unfolded.dsp.solvers import conjugate_gradients
 from unfolded.dsp.tensors import TINY, constant, power
-from unfolded.errors import InputError
+from unfolded.errors import InputError, warn
 from unfolded.links.blocks import Channels
 from unfolded.links.mobile_relay import MobileRelay, MobileRelayOperator
 from unfolded.receivers.base import ReceiverOptions, State
@@ -20,24 +20,38 @@ from unfolded.receivers.known_channel import check_detector, detect_known
 
 
 class DetectorOptions(ReceiverOptions):
-    """`detector_subblocks` is P. `bandwidth` counts the diagonals on each side that the banded
-    MMSE detector keeps."""
+    """`detector_subblocks` is P. `bandwidth` counts the diagonals on each side that the
+    detectors `banded` (MMSE) and `banded_zf` keep."""
 
-    detector: Literal["zf", "mmse", "banded"] = "zf"
+    detector: Literal["zf", "mmse", "banded", "banded_zf"] = "zf"
     detector_subblocks: Annotated[int, Field(ge=1, le=128)] = 8
     bandwidth: Annotated[int, Field(ge=0, le=32)] = 2
 
+    @property
+    def is_banded(self) -> bool:
+        return self.detector.startswith("banded")
+
+    @property
+    def regularisation(self) -> float:
+        """1 for MMSE, and 0 for zero forcing."""
+        return float(not self.detector.endswith("zf"))
+
     def idle_keys(self) -> dict[str, str]:
-        other = "detector_subblocks" if self.detector == "banded" else "bandwidth"
+        other = "detector_subblocks" if self.is_banded else "bandwidth"
         return {other: f"with receiver.detector={self.detector}"}
 
     def check_fit(self, link: MobileRelay) -> None:
         count, size = self.detector_subblocks, link.subcarriers
-        if self.detector == "banded" and 4 * self.bandwidth >= size:
+        if self.is_banded and 4 * self.bandwidth >= size:
             raise InputError(f"receiver.bandwidth={self.bandwidth} is too wide for {size} tones")
-        if self.detector != "banded" and size % count:
+        if not self.is_banded and size % count:
             raise InputError(
                 f"receiver.detector_subblocks={count} does not divide link.subcarriers={size}"
+            )
+        if not self.is_banded and size // count < link.taps:
+            warn(
+                f"receiver.detector_subblocks={count} gives subblocks of {size // count} samples, "
+                f"but the detector (30) needs at least the channel's {link.taps} taps"
             )
 
 
@@ -61,10 +75,13 @@ def detect(
     ) * (1 / link.relay_gain)  # (29)
     noise = operator.observation.noise_variance[:, None] * (1 + link.relay_gain**2)
     disturbance = (noise + channel_error) / link.relay_gain**2
-    if options.detector == "banded":
-        ridge = noise / link.relay_gain**2
-        symbols, gains = _banded(cleaned, channels["end_to_end"], options.bandwidth, ridge)
-        return symbols, disturbance / gains
+    if options.is_banded:
+        ridge = noise / link.relay_gain**2 * options.regularisation
+        # Without a ridge, the normal equations are too ill-conditioned for single precision.
+        exact = cleaned.dtype if options.regularisation else torch.complex128
+        taps, ridge = channels["end_to_end"].to(exact), ridge.to(exact.to_real())
+        symbols, gains = _banded(cleaned.to(exact), taps, options.bandwidth, ridge)
+        return symbols.to(cleaned.dtype), disturbance / gains.to(noise.dtype)
     count = options.detector_subblocks
     means = channels["end_to_end"].unflatten(-1, (count, -1)).mean(-1)  # (30)
     responses = frequency_response(means.mT, link.subcarriers)
@@ -81,7 +98,7 @@ def detect(
 def _detect_known(
     operator: MobileRelayOperator, channels: Channels, options: DetectorOptions
 ) -> State:
-    return State(channels, *detect(operator, channels, options, float(options.detector != "zf")))
+    return State(channels, *detect(operator, channels, options, options.regularisation))
 
 
 @check_detector.register
@@ -99,7 +116,10 @@ def _ridge_product(vector: Tensor, band: Tensor, ridge: Tensor) -> Tensor:
 
 
 def _banded(samples: Tensor, taps: Tensor, reach: int, ridge: Tensor) -> tuple[Tensor, Tensor]:
-    """MMSE on the central diagonals of F·H·F^H, which act like taps along the tones."""
+    """MMSE, or zero forcing without a `ridge`, on the central diagonals of F·H·F^H.
+
+    They act like taps along the tones.
+    """
     size = samples.shape[-1]
     spectra = (torch.fft.fft(taps) / size).roll(reach, -1)[..., : 2 * reach + 1]
     columns = frequency_response(spectra.mT, size).unbind(1)

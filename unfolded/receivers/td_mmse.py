@@ -15,6 +15,7 @@ from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
 from unfolded.receivers.known_channel import detect_known
 from unfolded.receivers.values import Layer, Value
+from unfolded.settings import added
 
 
 def relayed_noise(operator: SfbcRelayOperator) -> tuple[Tensor, Tensor]:
@@ -23,13 +24,36 @@ def relayed_noise(operator: SfbcRelayOperator) -> tuple[Tensor, Tensor]:
     return own, own + operator.link.forwarded_noise(operator.noise_variance)
 
 
-def combine_phases(operator: SfbcRelayOperator, channels: Channels) -> tuple[Tensor, Tensor]:
-    """Joint processing: (5) for both phases, each weighted by its noise, and summed."""
+def conditioned_noise(operator: SfbcRelayOperator, gamma: Tensor) -> Tensor:
+    """σ_t² of (6) for each codeword (B, 1, S), from `gamma`, the Γ of the equivalent channel.
+
+    That is α²Γ²·Γ_ru. The destination cannot know the relay's own Γ, so it takes the means of
+    α²Γ and of α²Γ².
+    """
+    link = operator.link
+    nodes, projections, _ = (constant(table, gamma) for table in _amplitude_expansion(link))
+    at_relay = operator.noise_variance * link.hop_noise[0]
+    inverse = (nodes + at_relay).reciprocal()
+    ratio = (inverse @ projections[:, :1]) / ((nodes * inverse) @ projections[:, :1])
+    return relayed_noise(operator)[0] + ratio * gamma * at_relay
+
+
+def combine_phases(
+    operator: SfbcRelayOperator, channels: Channels, conditioned: bool = False, direct: float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Joint processing: (5) for both phases, each weighted by its noise, and summed.
+
+    The relayed noise is (15), or (6) if `conditioned`. `direct=0` leaves out the first phase.
+    """
     link = operator.link
     gains = link.codeword_gains(torch.stack([channels["sd"], channels["end_to_end"]], 1))
-    weights = torch.cat([operator.noise_variance, relayed_noise(operator)[1]], 1).reciprocal()
+    gamma = power(gains).sum(2) / 2
+    noise = conditioned_noise(operator, gamma[:, 1:]) if conditioned else relayed_noise(operator)[1]
+    weights = torch.cat(
+        [(direct / operator.noise_variance).expand_as(noise), noise.reciprocal()], 1
+    )
     matched = (alamouti.combine(gains, link.off_tones(operator.received)) * weights).sum(1)
-    variance = ((power(gains).sum(2) * weights).sum(1) / 2 + TINY).reciprocal()
+    variance = ((gamma * weights).sum(1) + TINY).reciprocal()
     return matched * variance, variance
 
 
@@ -62,9 +86,11 @@ def equivalent_profile(link: SfbcRelay, noise_variance: Tensor) -> Tensor:
 
 
 class TdMmseOptions(ReceiverOptions):
-    """`filter` is `diagonal` (9), or `full` (14), which allows for the relay's αΓ."""
+    """`filter` is `diagonal` (9), or `full` (14), which allows for the relay's αΓ. `noise` is the
+    `mean` (15) of the second phase's noise, or (6), `conditioned` on the estimated channel."""
 
     filter: Literal["diagonal", "full"] = "diagonal"
+    noise: Literal["mean", "conditioned"] = added("mean")
 
 
 class TdMmse(Receiver):
@@ -93,7 +119,13 @@ class TdMmse(Receiver):
             if self.options.filter == "full"
             else self._filter(link, relayed, error, layer),
         }
-        return State(channels, *combine_phases(operator, channels))
+        return self._detect(operator, channels)
+
+    def _detect(
+        self, operator: SfbcRelayOperator, channels: Channels, direct: float = 1.0
+    ) -> State:
+        conditioned = self.options.noise == "conditioned"
+        return State(channels, *combine_phases(operator, channels, conditioned, direct))
 
     def _filter(self, link: SfbcRelay, taps: Tensor, error: Tensor, layer: Layer) -> Tensor:
         tilt = _tilted(link, self.shrinkage_tilt(layer))
@@ -125,11 +157,19 @@ def codeword_least_squares(
     return alamouti.pair_mean(products) * (2 * inverse[:, None]), inverse
 
 
+class PilotDataOptions(TdMmseOptions):
+    """`decisions` for the data iteration come from `both` phases, or from the `relay`'s alone."""
+
+    decisions: Literal["both", "relay"] = added("both")
+
+
 class PilotData(TdMmse):
     """`td_mmse`, then the relay's channel again with the decisions as pilots (17), (20), (21)."""
 
     name = "pilot_data"
     trainable = True
+    Options = PilotDataOptions
+    options: PilotDataOptions
     default_iterations = 1
     default_layers = 3
 
@@ -144,10 +184,12 @@ class PilotData(TdMmse):
         self.spacing_exponent = Value(0.0, 0.5, kind="real", layers="steps")
 
     def step(self, operator: SfbcRelayOperator, state: State, layer: Layer) -> State:
+        if self.options.decisions == "relay":
+            state = self._detect(operator, state.channels, direct=0.0)
         variance = state.variance * self.softness(layer)
         decided, doubt = operator.link.constellation.posterior(state.symbols, variance)
         channels = {**state.channels, "end_to_end": self.refine(operator, decided, doubt, layer)}
-        return State(channels, *combine_phases(operator, channels))
+        return self._detect(operator, channels)
 
     def refine(
         self, operator: SfbcRelayOperator, symbols: Tensor, doubt: Tensor, layer: Layer

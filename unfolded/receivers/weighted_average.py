@@ -1,6 +1,7 @@
 """zhang2009: superimposed-training estimates, the iterative detector, and their baselines."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -13,13 +14,14 @@ from unfolded.channels.bases import exponentials
 from unfolded.dsp.ofdm import steering, to_samples, to_tones
 from unfolded.dsp.solvers import cholesky
 from unfolded.dsp.tensors import TINY, constant, power
-from unfolded.errors import InputError
+from unfolded.errors import InputError, warn
 from unfolded.links.base import Link, per_link
 from unfolded.links.blocks import Channels
 from unfolded.links.ofdma_uplink import OfdmaUplink, OfdmaUplinkOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
 from unfolded.receivers.known_channel import detect_known
 from unfolded.receivers.values import Layer, Value
+from unfolded.settings import added
 
 # Basis weights are learned at this many Doppler frequencies, so they fit any basis order.
 _KNOTS = 6
@@ -169,7 +171,12 @@ class WeightedAverage(_UplinkReceiver):
     def check(self, link: Link) -> None:
         super().check(link)
         assert isinstance(link, OfdmaUplink)
-        self.options.order(link)
+        needed = BasisOptions().order(link)
+        if self.options.order(link) < min(2 * link.cycles, needed) and not link.channel_file:
+            warn(
+                f"receiver.basis_order={self.options.basis_order} cannot follow the Doppler's "
+                f"{link.cycles:.1f} cycles a frame, which need an order of {needed}"
+            )
 
     def start(self, operator: OfdmaUplinkOperator, layer: Layer) -> State:
         head = operator.observation.samples[..., : operator.link.unknowns]
@@ -185,11 +192,23 @@ class WeightedAverage(_UplinkReceiver):
         return weighted @ basis.mT, _error_of_average(operator, (order + 1) / link.symbols)
 
 
+class CancellationOptions(BasisOptions):
+    """A frame stops once an iteration changes less than the share `threshold` of its decisions.
+
+    The paper's step 5 watches the change in the SER, which no receiver can see; this bounds it.
+    An unfolded receiver does not stop.
+    """
+
+    threshold: Annotated[float, Field(ge=0, le=1)] = added(0.0)
+
+
 class StCancellation(WeightedAverage):
     """`weighted_average`, then the samples that pilots disturb rebuilt from decisions (35)-(36)."""
 
     name = "st_cancellation"
     trainable = True
+    Options = CancellationOptions
+    options: CancellationOptions
     default_iterations = 3
 
     def __init__(self, **options: Any) -> None:
@@ -211,4 +230,8 @@ class StCancellation(WeightedAverage):
         taps, error = self._average(operator, cancelled, layer)
         cleaned = _head_without_pilots(operator, taps)
         replaced = cleaned + (rebuilt - cleaned) * self.cancellation_gain(layer)[..., None]
-        return zero_force(operator, taps, error, replaced)
+        result = zero_force(operator, taps, error, replaced)
+        if self.is_unfolded or not self.options.threshold:
+            return result
+        changed = power(link.constellation.nearest(result.symbols) - decided) > 1e-6
+        return replace(result, converged=changed.float().mean(1) < self.options.threshold)

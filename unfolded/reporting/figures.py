@@ -19,12 +19,14 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which readers with colour-vision deficiency can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _MARKERS = "osD^P*X<>h"
+_LINES = ("-", "-.", ":", "--")
 
 METRIC_LABELS = {
     "ber": "Bit error rate",
     "ser": "Symbol error rate",
     "nmse_db": "NMSE (dB)",
     "nmse_median_db": "Median NMSE (dB)",
+    "nmse_by_symbol_db": "Mean NMSE of a symbol (dB)",
     "nmse_sr_db": "NMSE, source to relay (dB)",
     "nmse_rd_db": "NMSE, relay to destination (dB)",
     "nmse_sd_db": "NMSE, direct link (dB)",
@@ -34,12 +36,14 @@ METRIC_LABELS = {
 @dataclass(frozen=True)
 class Curve:
     """A `theory` curve is dashed, in the colour of the measured curve before it. A curve with no
-    `x` is a level that holds along the whole axis."""
+    `x` is a level that holds along the whole axis. Curves that give a `look` share a colour
+    by its first number, and a line and a marker by its second."""
 
     label: str
     x: Sequence[float]
     y: Sequence[Interval]
     theory: bool = False
+    look: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,13 @@ def _draw(axes: "Axes", panel: Panel) -> list[Any]:
         if curve.theory:
             handles += axes.plot(x, value, "--", color=colour, linewidth=0.9)
             continue
-        colour, marker = next(styles)
+        (colour, marker), line = next(styles), "-"
+        if curve.look:
+            colour, marker, line = (
+                _COLOURS[curve.look[0]],
+                _MARKERS[curve.look[1]],
+                _LINES[curve.look[1]],
+            )
         if len(x) < len(value):
             level = value[0] or (high[0] if panel.log_y else 0)
             handles.append(axes.axhline(level, color=colour, linestyle=":"))
@@ -113,7 +123,9 @@ def _draw(axes: "Axes", panel: Panel) -> list[Any]:
         bounds = np.where(np.isfinite([low, high]), [low, high], value)
         reach = np.abs(bounds - value)[:, seen]
         marker = marker if len(x) < 40 else ""
-        handles += axes.plot(x[seen], value[seen], color=colour, marker=marker, fillstyle="none")
+        handles += axes.plot(
+            x[seen], value[seen], color=colour, marker=marker, linestyle=line, fillstyle="none"
+        )
         axes.errorbar(x[seen], value[seen], reach, fmt="none", ecolor=colour, elinewidth=0.7)
         # Where no error was seen, a triangle marks the upper bound.
         axes.plot(x[~seen], high[~seen], "v", color=colour)

@@ -119,7 +119,8 @@ def adopt(
 ) -> None:
     """Give an unfolded receiver of the right shape the weights in `content`, read from `path`."""
     receiver.load_state_dict(content["state"])
-    receiver.options = receiver.options.replace(iterations=None)
+    trained_with = receiver.options.former_values() | content["options"]
+    receiver.options = receiver.options.replace(**trained_with, iterations=None)
     state = fingerprint(receiver)
     record = {key: content.get(key, {}) for key in ("link_settings", "training")}
     own = digest(path.read_bytes()) if path else state

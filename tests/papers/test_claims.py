@@ -1,0 +1,147 @@
+"""How verdicts follow from measurements, the verdicts themselves, and that each check can fail."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.support import small_link
+from unfolded import Receiver, make_receiver
+from unfolded.evaluation.intervals import Interval, Ratio, jackknife
+from unfolded.evaluation.monte_carlo import Plan, draw_batches
+from unfolded.links.sfbc_relay import SfbcRelay
+from unfolded.papers import PAPERS
+from unfolded.papers.checks import Check, Quantity, difference, ratio, snrs, values
+from unfolded.papers.claims import Claim, Remark
+from unfolded.papers.lab import Lab, Probe
+from unfolded.receivers.base import Oracle
+
+GIVEN = Quantity(lambda _, at: np.array([at["x"] + at.get("y", 0) + at.get("snr_db", 0)]))
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "outcome"),
+    [
+        (1.1, 1.9, "holds"),
+        (0.5, 1.5, "undecided"),
+        (0, 3, "undecided"),
+        (2.1, 3, "fails"),
+        (0, 0.9, "fails"),
+    ],
+)
+def test_the_outcome_follows_from_the_interval(low, high, outcome):
+    assert (
+        Check("x", GIVEN, low=1, high=2).outcome(Interval((low + high) / 2, low, high)) == outcome
+    )
+
+
+def test_a_check_covers_its_whole_range_and_names_the_deciding_point():
+    check = Check("x", GIVEN, snrs((0, 10, 20)), low=5)
+    assert check.run(None, {"x": 0}) == ("fails", "0.00 at 0 dB (outside at 1 of 3 points)")
+    assert check.run(None, {"x": 0, "from_snr_db": 10}) == ("holds", "10.00 at 10 dB")
+    assert replace(check, somewhere=True).run(None, {"x": 0}) == ("holds", "20.00 at 20 dB")
+
+
+@pytest.mark.parametrize(
+    ("limit", "words"),
+    [(99, "holds"), (-1, "not reproduced"), (5, "depends on y"), (0.5, "depends on x and y")],
+)
+def test_a_verdict_names_the_open_settings_that_decide_it(limit, words):
+    choices = {"x": values("x", (0, 1)), "y": values("y", (0, 10))}
+    assert (
+        Claim("text", "Fig. 1", [Check("x", GIVEN, high=limit)], choices).test("p", None).in_words
+        == words
+    )
+
+
+def test_only_an_explanation_that_a_run_confirms_is_given():
+    remarks = [Remark("wrong", changes={"x": 3}), Remark("right", changes={"x": 0})]
+    claim = Claim("text", "Fig. 1", [Check("x", GIVEN, high=1)], {"x": values("x", [2])}, remarks)
+    assert claim.test("p", None).note == "right (0.00)."
+
+
+def test_paired_intervals_cover_the_truth_and_cancel_shared_noise():
+    generator, covered, widths = np.random.default_rng(0), 0, []
+    for _ in range(300):
+        shared, first, second = generator.exponential(size=400), Ratio(), Ratio()
+        for part in np.array_split(shared, 3):
+            first.add(part * generator.uniform(0.9, 1.1, len(part)), np.ones(len(part)))
+            second.add(2 * part, np.ones(len(part)))
+        _, low, high = jackknife(first.replicates() / second.replicates())
+        covered, widths = covered + (low < 0.5 < high), [*widths, high - low]
+    assert 275 <= covered <= 295 and max(widths) < 0.02  # taken as independent: 0.14
+
+
+def test_quantities_are_those_of_the_blocks():
+    lab, probe = (
+        Lab(Plan(blocks=50)),
+        Probe("multi_relay", "tikhonov", "ber", settings={"subcarriers": 32, "pilots": 8}),
+    )
+    ((observation, truth),) = draw_batches(small_link("multi_relay"), 20.0, lab.plan, 50)
+    errors = [
+        (make_receiver(n)(observation)[0].bits != truth.bits).sum() for n in ("tikhonov", "ls")
+    ]
+    assert ratio(probe, probe.but(receiver="ls"))(lab, {}).value == pytest.approx(
+        errors[0] / errors[1]
+    )
+    assert difference(*[probe.but(metric="nmse_db")] * 2)(lab, {}) == (0, 0, 0)
+
+
+def claim_of(paper, words):
+    (found,) = [claim for claim in PAPERS[paper].claims if words in claim.text]
+    return found
+
+
+@pytest.mark.parametrize(
+    ("paper", "words", "blocks", "verdict", "note"),
+    [
+        ("he2012", "very close to the ideal", 512, "depends on the pilot count", ""),
+        ("he2012", "Regularisation improves", 64, "holds", ""),
+        ("zhang2012", "Optimal training", 150, "depends on the random training's period", ""),
+        ("zhang2012", "Polynomial smoothing", 150, "holds", ""),
+        ("zhang2012", "wherever (36) holds", 40, "holds", ""),
+        ("neves2012", "follows (19)", 40, "not reproduced", "drops the √2"),
+        ("neves2012", "has a floor", 100, "holds", ""),
+        ("zhang2009", "gains considerably", 6, "not reproduced", "Ep = 1"),
+        ("zhang2009", "16 pilot tones", 6, "depends on the baseline's pilot positions", "a tenth"),
+        ("lalos2010", "follows (23)", 120, "holds", ""),
+    ],
+)
+def test_verdicts(paper, words, blocks, verdict, note):
+    finding = claim_of(paper, words).test(paper, Lab(Plan(blocks=blocks)))
+    assert finding.in_words == verdict and note in finding.note, finding
+
+
+def deafen(monkeypatch):
+    """Every receiver but the oracles hears the samples of a block backwards."""
+    forward, filter_taps = Receiver.forward, SfbcRelay.filter_taps
+
+    def deaf(self, observation, *more):
+        assert not isinstance(self, Oracle)
+        return forward(self, replace(observation, samples=observation.samples.flip(-1) * 1j), *more)
+
+    monkeypatch.setattr(Receiver, "forward", deaf)
+    monkeypatch.setattr(SfbcRelay, "filter_taps", lambda *given: filter_taps(*given) * 1j)
+
+
+CLOSED_FORMS = {"At low noise, the entries that the simple filter leaves out are near −40 dB"}
+
+
+@pytest.mark.parametrize("paper", PAPERS)
+def test_every_claim_fails_for_a_receiver_that_is_broken_on_purpose(paper, monkeypatch):
+    deafen(monkeypatch)
+    lab, survivors = Lab(Plan(blocks=6 if paper == "zhang2009" else 32)), set()
+    for claim in PAPERS[paper].claims:
+        assert re.search(r"Section|Test case|\(\d+\)", claim.place)
+        ours = {
+            k: v for choices in claim.open.values() for k, v in next(iter(choices.values())).items()
+        }
+        # One failing point is enough, except where one good point would be.
+        checks = [
+            check if check.somewhere else replace(check, over=dict([*check.over.items()][-1:]))
+            for check in reversed(claim.checks)
+        ]
+        if not any(check.run(lab, ours)[0] == "fails" for check in checks):
+            survivors.add(claim.text)
+    assert survivors <= CLOSED_FORMS

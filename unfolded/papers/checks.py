@@ -1,0 +1,188 @@
+"""A check: a quantity, the points over which a text speaks of it, and the range that it gives."""
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from unfolded.evaluation.intervals import Interval, jackknife
+from unfolded.papers.figures import predict
+from unfolded.papers.lab import Lab, Probe
+
+Outcome = Literal["holds", "fails", "undecided"]
+# Changes to a probe. `from_snr_db` is none: it drops the points below that SNR.
+Where = Mapping[str, Any]
+# Such changes by name: the points of a range, or the values of an open setting.
+Choices = Mapping[str, Where]
+
+# What we take the papers' words to mean: as a factor in an error rate, and in dB of NMSE.
+SIGNIFICANT, SIGNIFICANT_DB = 0.75, 1.0
+CLOSE, CLOSE_DB = 1.25, 1.0
+STEADY, STEADY_DB = 1.1, 0.5
+# Curves that meet at one end of a figure do not make either the worse one.
+TIE, TIE_DB = 1.02, 0.1
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """`replicates` gives a value with its jackknife replicates; of a factor, their logarithms."""
+
+    replicates: Callable[[Lab, Where], np.ndarray]
+    is_factor: bool = False
+
+    def __call__(self, lab: Lab, where: Where) -> Interval:
+        found = jackknife(self.replicates(lab, where))
+        return Interval(*(math.exp(min(x, 99)) for x in found)) if self.is_factor else found
+
+
+@dataclass(frozen=True)
+class Check:
+    """It must hold at every point of `over`, or just `somewhere` among them."""
+
+    what: str
+    quantity: Quantity
+    over: Choices = field(default_factory=lambda: {"": {}})
+    low: float = -math.inf
+    high: float = math.inf
+    somewhere: bool = False
+
+    @property
+    def expected(self) -> str:
+        if math.isinf(self.low) or math.isinf(self.high):
+            bounds = f"at most {self.high:g}" if math.isinf(self.low) else f"at least {self.low:g}"
+        else:
+            bounds = f"from {self.low:g} to {self.high:g}"
+        return _signs(f"{self.what}: {bounds}{' somewhere' * self.somewhere}")
+
+    def outcome(self, found: Interval) -> Outcome:
+        if self.low <= found.low and found.high <= self.high:
+            return "holds"
+        return "fails" if found.high < self.low or found.low > self.high else "undecided"
+
+    def run(self, lab: Lab, reading: Where) -> tuple[Outcome, str]:
+        """The outcome, and the point that decides it."""
+        lowest = reading.get("from_snr_db", -math.inf)
+        found = {
+            name: self.quantity(lab, {**reading, **point})
+            for name, point in self.over.items()
+            if point.get("snr_db", lowest) >= lowest
+        }
+
+        def badness(name: str) -> tuple[int, float]:
+            value, rank = found[name].value, ("holds", "undecided", "fails").index
+            return rank(self.outcome(found[name])), max(self.low - value, value - self.high)
+
+        name = (min if self.somewhere else max)(found, key=badness)
+        value, low, high = found[name]
+        text = (
+            f"{value:.2f}" + f" [{low:.2f}, {high:.2f}]" * (low < high) + f" at {name}" * bool(name)
+        )
+        missed = sum(self.outcome(each) == "fails" for each in found.values())
+        if missed and len(found) > 1 and not self.somewhere:
+            text += f" (outside at {missed} of {len(found)} points)"
+        return self.outcome(found[name]), _signs(text)
+
+
+def _signs(text: str) -> str:
+    # A leading hyphen would have to be escaped for spreadsheets.
+    return re.sub(r"-(?=\d|inf)", "\u2212", text)
+
+
+def grid(*axes: Choices) -> Choices:
+    """Every combination."""
+    return {
+        ", ".join(name for name, _ in parts): {k: v for _, part in parts for k, v in part.items()}
+        for parts in itertools.product(*(axis.items() for axis in axes))
+    }
+
+
+def snrs(levels: Sequence[float]) -> Choices:
+    return {f"{level:g} dB": {"snr_db": level} for level in levels}
+
+
+def values(key: str, choices: Sequence[Any], name: str = "") -> Choices:
+    """`name` has a {} for the value."""
+    return {(name or f"{key}={{}}").format(value): {key: value} for value in choices}
+
+
+def level(probe: Probe) -> Quantity:
+    return Quantity(lambda lab, where: lab.sample(probe.under(where)))
+
+
+def difference(first: Probe, second: Probe) -> Quantity:
+    return Quantity(lambda lab, at: np.subtract(*_both(lab, first.under(at), second.under(at))))
+
+
+def ratio(first: Probe, second: Probe) -> Quantity:
+    return Quantity(
+        lambda lab, at: np.log(np.divide(*_both(lab, first.under(at), second.under(at)))), True
+    )
+
+
+def excess(probe: Probe, formula: Callable[[Any, float], float]) -> Quantity:
+    """How far a measured error lies above its closed form, in dB."""
+    return Quantity(
+        lambda lab, at: lab.sample(probe.under(at)) - predict(formula, probe.under(at)).value
+    )
+
+
+def _both(lab: Lab, first: Probe, second: Probe) -> tuple[np.ndarray, np.ndarray]:
+    """Over the same blocks, so that their groups pair."""
+    share = min(first.share, second.share)
+    return lab.sample(first.but(share=share)), lab.sample(second.but(share=share))
+
+
+def lowers(what: str, better: Probe, worse: Probe, over: Choices) -> list[Check]:
+    """A significant gain: a loss nowhere, and a clear gain somewhere."""
+    if better.metric.endswith("_db"):
+        gain = difference(worse, better)
+        return [
+            Check(what, gain, over, low=-TIE_DB),
+            Check("the same", gain, over, SIGNIFICANT_DB, somewhere=True),
+        ]
+    factor = ratio(better, worse)
+    return [
+        Check(what, factor, over, high=TIE),
+        Check("the same", factor, over, high=SIGNIFICANT, somewhere=True),
+    ]
+
+
+def beats(what: str, quantity: Quantity, over: Choices) -> list[Check]:
+    """A quantity that is low where the paper's method wins: a loss nowhere, and a win somewhere."""
+    tie = TIE if quantity.is_factor else TIE_DB
+    win = 1 / tie if quantity.is_factor else -tie
+    return [
+        Check(what, quantity, over, high=tie),
+        Check("the same", quantity, over, high=round(win, 2), somewhere=True),
+    ]
+
+
+def near(what: str, first: Probe, second: Probe, over: Choices, steady: bool = False) -> Check:
+    if first.metric.endswith("_db"):
+        reach = STEADY_DB if steady else CLOSE_DB
+        return Check(what, difference(first, second), over, -reach, reach)
+    factor = STEADY if steady else CLOSE
+    return Check(what, ratio(first, second), over, round(1 / factor, 2), factor)
+
+
+def about(what: str, quantity: Quantity, over: Choices, quoted_db: float) -> Check:
+    """A quoted figure is met to within 0.5 dB, or to within half of it if that is less."""
+    reach = min(0.5, abs(quoted_db) / 2)
+    return Check(what, quantity, over, round(quoted_db - reach, 3), round(quoted_db + reach, 3))
+
+
+def follows(
+    what: str, probe: Probe, formula: Callable[[Any, float], float], over: Choices
+) -> Check:
+    return Check(what, excess(probe, formula), over, -CLOSE_DB, CLOSE_DB)
+
+
+def works(probe: Probe) -> Check:
+    """For claims that two results are alike, which a receiver that guesses would also meet."""
+    if probe.metric.endswith("_db"):
+        return Check(f"NMSE at {probe.snr_db:g} dB", level(probe), high=-3)
+    return Check(f"{probe.metric.upper()} at {probe.snr_db:g} dB", level(probe), high=0.25)
