@@ -89,7 +89,7 @@ class Check:
 
 def _signs(text: str) -> str:
     # A leading hyphen would have to be escaped for spreadsheets.
-    return re.sub(r"-(?=\d|inf)", "\u2212", text)
+    return re.sub(r"-(?=\d|inf)", "\u2212", text.replace("-0.00", "0.00"))
 
 
 def grid(*axes: Choices) -> Choices:
