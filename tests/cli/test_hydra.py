@@ -47,7 +47,7 @@ def test_flags_that_only_show(cli):
         ("-m seed=1,2 out=o/${link.name}", ["o/multi_relay/0", "o/multi_relay/1"]),
         ("-m link.profile=choice(epa,eva) out=${link.profile}", ["epa", "eva"]),
         (
-            "-m receiver=glob(*,exclude=[*_*,h*,soft,vi]) out=${receiver.name}",
+            "-m receiver=glob(*,exclude=[*_*,a*,c*,h*,lm*,soft,vi]) out=${receiver.name}",
             ["genie", "ls", "tikhonov"],
         ),
     ],

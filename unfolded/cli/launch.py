@@ -121,6 +121,7 @@ def _hydra_contained() -> Iterator[None]:
         if stop.code:
             raise
     finally:
+        logging.getLogger("hydra").setLevel(logging.NOTSET)
         root.handlers[:] = handlers
         root.setLevel(level)
 

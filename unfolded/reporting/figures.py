@@ -24,6 +24,8 @@ _LINES = ("-", "-.", ":", "--")
 METRIC_LABELS = {
     "ber": "Bit error rate",
     "ser": "Symbol error rate",
+    "bler": "Block error rate",
+    "goodput": "Goodput (bits a tone)",
     "nmse_db": "NMSE (dB)",
     "nmse_median_db": "Median NMSE (dB)",
     "nmse_by_symbol_db": "Mean NMSE of a symbol (dB)",
@@ -84,7 +86,9 @@ def draw_figure(panels: Sequence[Panel], title: str = "") -> "PaperFigure":
                 axes.legend(handles, labels, fontsize=7)
         if one_legend:
             wide = max(map(len, labels)) + 8
-            across = max(1, min(len(labels), int(size[0] * 15 / wide)))
+            across = max(1, min(len(labels), int(size[0] * 17 / wide)))
+            # Legend rows past the second would come out of the axes' height.
+            figure.set_figheight(size[1] + 0.17 * max(0, math.ceil(len(labels) / across) - 2))
             figure.legend(
                 handles, labels, loc="outside lower center", ncols=across, frameon=False, fontsize=8
             )
