@@ -38,18 +38,31 @@ SMALL = {
         "pilot_power": 0.2,
     },
     "single_carrier_relay": {"block_length": 16, "pilots": 4, "taps": 2, "data_blocks": 10},
+    "mimo_uplink": {
+        "users": 2,
+        "antennas": 4,
+        "subcarriers": 32,
+        "cyclic_prefix": 3,
+        "symbols": 6,
+        "pilot_symbols": [1, 4],
+        "subcarrier_spacing_hz": 120e3,
+    },
 }
+RELAYS = [name for name in SMALL if name != "mimo_uplink"]
+# These need pilots on tones of their own.
+INTERPOLATING = ("ls_linear", "cnn")
 
 PAIRS = [
     (link, name)
     for link in SMALL
     for name, kind in RECEIVERS.items()
     if isinstance(make_link(link), kind.links)
+    and not (name in INTERPOLATING and link == "mobile_relay")
 ]
 
 
 def small_link(name, receiver=None, **changes):
-    if receiver == "fdm_pilots":
+    if name == "ofdma_uplink" and receiver in ("fdm_pilots", *INTERPOLATING):
         changes = {"training": "multiplexed", "multiplexed_pilots": 4} | changes
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SettingsWarning)
@@ -73,7 +86,8 @@ def close(found, wanted, tolerance=1e-6):
     )
     assert found.shape == wanted.shape
     scale = np.sqrt(np.mean(np.abs(wanted) ** 2))
-    assert np.abs(found - wanted).max() <= tolerance * scale + 1e-14
+    error = np.abs(found - wanted).max()
+    assert error <= tolerance * scale + 1e-14, f"off by {error:.3g}, at a scale of {scale:.3g}"
 
 
 def nearest(link, symbols):

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from unfolded.receivers.values import Layer, Value
     from unfolded.reporting.curves import plot
     from unfolded.runs.evaluation import evaluate
+    from unfolded.runs.sionna_block import sionna_estimator
     from unfolded.runs.training import train
     from unfolded.training.data import LinkDataModule
     from unfolded.training.module import ReceiverModule
@@ -60,6 +61,7 @@ __all__ = [
     "read_results",
     "save_weights",
     "score",
+    "sionna_estimator",
     "train",
 ]
 
@@ -76,6 +78,7 @@ _MODULES = (
     "evaluation.results_csv",
     "reporting.curves",
     "training.weights",
+    "runs.sionna_block",
     "runs.evaluation",
     "runs.training",
     "training.data",

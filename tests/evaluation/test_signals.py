@@ -17,7 +17,7 @@ def load(path):
 @pytest.mark.parametrize("name", SMALL)
 def test_a_round_trip_equals_the_run_in_memory(cli, name, suffix):
     keys = [f"link={name}", *(f"link.{key}={value}" for key, value in SMALL[name].items())]
-    receiver = STUDIES[name].probe.receiver
+    receiver = STUDIES[name].probe.receiver if name in STUDIES else "adaptive"
     cli("simulate", *keys, "blocks=3", "snr_db=12", "seed=4", f"output=blocks{suffix}")
     cli("detect", *keys, f"receiver={receiver}", f"input=blocks{suffix}", f"output=found{suffix}")
     ((observation, truth),) = draw_batches(small_link(name), 12, Plan(seed=4), 3)

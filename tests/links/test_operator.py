@@ -3,12 +3,14 @@ import pytest
 import torch
 
 from tests.support import SMALL, close, normal, small_link
+from unfolded.priors.separable import SeparablePrior
 
 CASES = [
     *((name, {}) for name in SMALL),
     ("multi_relay", {"xi": 1.0}),
     ("ofdma_uplink", {"training": "multiplexed", "multiplexed_pilots": 4}),
     ("single_carrier_relay", {"placement": "first_slot", "relays": 3}),
+    ("mimo_uplink", {"training": "superimposed", "guard_tones": [3, 2], "dc_null": True}),
 ]
 
 
@@ -48,8 +50,13 @@ def test_regressors_agree_with_apply_its_adjoint_and_the_gram_matrix(setting):
 def test_error_power_is_the_variance_of_the_response(setting):
     prior = setting[0].prior
     root = normal(5, prior.size)
-    wanted = prior.response(root).abs().square().sum(0, keepdim=True)
-    close(prior.error_power((root.mT @ root.conj())[None]), wanted)
+    if isinstance(prior, SeparablePrior):  # it keeps only a covariance's diagonal
+        wanted = prior.response(root[0].diag()).abs().square().sum(0, keepdim=True)
+        covariance = root[0].abs().square()
+    else:
+        wanted = prior.response(root).abs().square().sum(0, keepdim=True)
+        covariance = root.mT @ root.conj()
+    close(prior.error_power(covariance[None]), wanted)
 
 
 def test_power_maps_follow_from_placing_each_symbol(setting):

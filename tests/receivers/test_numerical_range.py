@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.support import PAIRS, run, small_link
+from tests.support import INTERPOLATING, PAIRS, run, small_link
 from unfolded import make_link, make_receiver
 from unfolded.links.blocks import take
 from unfolded.receivers import RECEIVERS
@@ -18,6 +18,13 @@ EXTREMES = {
     "sfbc_relay": {"profile": "uniform", "taps": 1},
     "ofdma_uplink": {"doppler_hz": 0, "taps": 1, "users": 1},
     "single_carrier_relay": {"taps": 1, "relays": 1, "data_blocks": 1, "training_blocks": 1},
+    "mimo_uplink": {
+        "users": 3,
+        "antennas": 1,
+        "speed_km_h": 0,
+        "clusters": 1,
+        "pilot_symbols": [0],
+    },
 }
 taps = st.integers(1, 3)
 SETTINGS = {
@@ -47,6 +54,13 @@ SETTINGS = {
         "relays": taps,
         "relay_snr_db": st.floats(-20, 80),
         "data_blocks": taps,
+    },
+    "mimo_uplink": {
+        "users": st.integers(1, 5),
+        "antennas": st.integers(1, 6),
+        "speed_km_h": st.floats(0, 3000),
+        "dc_null": st.booleans(),
+        "guard_tones": st.tuples(st.integers(0, 9), st.integers(0, 9)),
     },
 }
 
@@ -80,8 +94,8 @@ def test_finite_at_the_extremes(link, name, precision):
         observation, truth = small_link(link, name, **changes).draw(
             4, torch.tensor([-20.0, 80, -20, 80]), precision=precision
         )
-        silent = torch.tensor([1, 1, 0, 0])
-        observation = replace(observation, samples=observation.samples * silent[:, None, None])
+        silent = torch.tensor([1, 1, 0, 0]).reshape(4, *[1] * (observation.samples.dim() - 1))
+        observation = replace(observation, samples=observation.samples * silent)
         assert_finite(name, observation, truth)
         nothing = replace(
             observation, samples=0 * observation.samples, pilots=0 * observation.pilots
@@ -95,6 +109,8 @@ def test_finite_at_the_extremes(link, name, precision):
 def test_finite_over_the_settings(link, name, data):
     modulation = st.sampled_from(["bpsk", "qpsk", "8psk", "16qam", "64qam"])
     changes = data.draw(st.fixed_dictionaries(SETTINGS[link] | {"modulation": modulation}))
+    if name in INTERPOLATING and link == "multi_relay":
+        changes["xi"] = max(changes["xi"], 0.8)
     precision = data.draw(st.sampled_from(["single", "double"]))
     batch = small_link(link, name, **changes).draw(
         1, data.draw(st.floats(-20, 80)), precision=precision

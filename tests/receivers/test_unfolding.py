@@ -26,7 +26,7 @@ def set_to_classical(receiver):
 @pytest.mark.parametrize(("link", "name"), TRAINABLE)
 def test_unfolded_at_the_papers_settings_is_the_classical_receiver(link, name, monkeypatch):
     monkeypatch.setattr("unfolded.receivers.values._LOG_LIMIT", math.inf)
-    observation, _ = small_link(link).draw(4, 15.0, precision="double")
+    observation, _ = small_link(link, name).draw(4, 15.0, precision="double")
     depth = min(RECEIVERS[name].default_iterations, 2)
     classical, unfolded = (
         make_receiver(name, iterations=depth),
@@ -39,9 +39,10 @@ def test_unfolded_at_the_papers_settings_is_the_classical_receiver(link, name, m
         close(found.channels["end_to_end"], wanted.channels["end_to_end"], 1e-5)
 
 
-@pytest.mark.parametrize(("link", "name"), TRAINABLE)
+# `adaptive` cuts some of its gradient's paths on purpose, and its own tests show that it learns.
+@pytest.mark.parametrize(("link", "name"), [pair for pair in TRAINABLE if pair[1] != "adaptive"])
 def test_the_gradient_of_every_value_matches_finite_differences(link, name):
-    observation, truth = small_link(link).draw(2, 12.0, precision="double")
+    observation, truth = small_link(link, name).draw(2, 12.0, precision="double")
     receiver = (
         make_receiver(name, iterations=min(RECEIVERS[name].default_iterations, 2)).unfold().double()
     )

@@ -1,9 +1,12 @@
 """The shipped weights. These are short runs; `unfolded study` gives the figures."""
 
+import itertools
+
 import pytest
 import torch
 
 from tests.support import ROOT, composed
+from unfolded import make_link, make_receiver, score
 from unfolded.evaluation.monte_carlo import Plan
 from unfolded.papers.lab import Lab
 from unfolded.papers.study import STUDIES
@@ -15,16 +18,19 @@ SHIPPED = [
 ]
 
 
+EVERY = [*SHIPPED, ("mimo_uplink", "adaptive"), ("mimo_uplink", "cnn")]
+
+
 def test_each_file_has_an_experiment_and_no_other_exists():
     assert {path.stem for path in PRETRAINED.iterdir()} == {
-        f"{link}-{name}" for link, name in SHIPPED
+        f"{link}-{name}" for link, name in EVERY
     }
     assert {path.stem for path in (ROOT / "conf/experiment").iterdir()} == {
-        f"{link}_{name}" for link, name in SHIPPED
-    }
+        f"{link}_{name}" for link, name in EVERY
+    } | {"umi_leaderboard"}
 
 
-@pytest.mark.parametrize(("link", "name"), SHIPPED)
+@pytest.mark.parametrize(("link", "name"), EVERY)
 def test_the_file_is_small_and_was_made_by_its_experiment(link, name):
     path = PRETRAINED / f"{link}-{name}.pt"
     saved = torch.load(path, weights_only=True)
@@ -69,3 +75,16 @@ def test_one_file_covers_the_whole_snr_range(link, name):
             lab.read(classical.but(receiver=name, weights="pretrained")).value
             < lab.read(classical).value
         )
+
+
+def test_on_the_leaderboards_scenario_learning_and_data_each_gain():
+    link = make_link("mimo_uplink", profile="umi")
+    observation, truth = link.draw(2, -7.0)
+    found = {}
+    for key in itertools.product(("adaptive", "cnn"), (None, "pretrained")):
+        with torch.no_grad():
+            estimates = make_receiver(key[0], weights=key[1], link=link)(observation)
+        found[key] = [score(estimate, truth)["nmse_db"] for estimate in estimates]
+    trained, untrained = found["adaptive", "pretrained"], found["adaptive", None]
+    assert trained[0] < untrained[0] - 1 and trained[-1] < min(untrained[-1] - 1, trained[0] - 2)
+    assert trained[0] < found["cnn", "pretrained"][0] < found["cnn", None][0] - 7

@@ -15,7 +15,7 @@ from unfolded.dsp.tensors import constant
 from unfolded.errors import InputError
 from unfolded.formats.arrays import ArrayFile
 
-_MIN_REALISATIONS = 10
+MIN_REALISATIONS = 10
 # Measurement noise has full rank over time. The prior keeps the strongest directions.
 _MAX_RANK = 24
 _MAX_TRACES = 1024
@@ -42,24 +42,30 @@ def measured_hop(path: Path, steps: int) -> MeasuredHop:
 @lru_cache(maxsize=2)
 def _load(path: Path, steps: int, _stamp: object) -> MeasuredHop:
     taps = _read_taps(path, steps)
-    # Neighbouring realisations are often correlated, so the splits are contiguous.
-    train, validation, test = np.split(taps, [len(taps) * 7 // 10, len(taps) * 8 // 10])
-    powers = np.mean(np.abs(train) ** 2, axis=(0, 2))
-    if not 0 < powers.sum() < np.inf:
-        raise InputError(f"{path}: the training split (the first 70 %) has no usable energy")
-    scale = 1 / np.sqrt(powers.sum())
-    splits = {"train": train * scale, "validation": validation * scale, "test": test * scale}
+    splits = split_realisations(path, taps, taps.shape[1])
+    powers = np.mean(np.abs(splits["train"]) ** 2, axis=(0, 2))
     time = np.ones((steps, 1)) if taps.shape[2] == 1 else _time_factor(splits["train"])
     return MeasuredHop(powers / powers.sum(), time, splits)
+
+
+def split_realisations(path: Path, values: np.ndarray, taps: int) -> dict[str, np.ndarray]:
+    """The rows of each split, scaled so that `taps` entries have unit power in training."""
+    # Neighbouring realisations are often correlated, so the splits are contiguous.
+    parts = np.split(values, [len(values) * 7 // 10, len(values) * 8 // 10])
+    energy = np.mean(np.abs(parts[0]) ** 2) * taps
+    if not 0 < energy < np.inf:
+        raise InputError(f"{path}: the training split (the first 70 %) has no usable energy")
+    names = "train", "validation", "test"
+    return {name: part / np.sqrt(energy) for name, part in zip(names, parts, strict=True)}
 
 
 def _read_taps(path: Path, steps: int) -> np.ndarray:
     file = ArrayFile(path)
     taps = file.read(file.names[0] if len(file.names) == 1 else "taps")
-    if taps.ndim not in (2, 3) or len(taps) < _MIN_REALISATIONS or taps.shape[1] > MAX_TAPS:
+    if taps.ndim not in (2, 3) or len(taps) < MIN_REALISATIONS or taps.shape[1] > MAX_TAPS:
         raise InputError(
             f"{path}: the shape {taps.shape} is not (realisations, taps) or (realisations, taps, "
-            f"time), with at least {_MIN_REALISATIONS} realisations and at most {MAX_TAPS} taps"
+            f"time), with at least {MIN_REALISATIONS} realisations and at most {MAX_TAPS} taps"
         )
     taps = np.atleast_3d(taps)
     if steps == 1 and taps.shape[2] > 1:

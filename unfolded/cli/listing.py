@@ -8,6 +8,7 @@ from unfolded.cli.sources import CONFIG_MODULE, defaults_of, settings_class
 from unfolded.errors import unknown
 from unfolded.links import LINKS
 from unfolded.links.base import Link
+from unfolded.links.mimo_uplink import NAMED_PROFILES
 from unfolded.receivers import RECEIVERS
 from unfolded.reporting.tables import print_table
 from unfolded.training.weights import pretrained_receivers
@@ -33,6 +34,7 @@ def show(arguments: Sequence[str]) -> None:
     print_table("Receivers", ["receiver", "serves", "what it is"], rows)
     experiments = (files(CONFIG_MODULE) / "experiment").iterdir()
     print("Profiles:", ", ".join(PROFILES))
+    print("On mimo_uplink also:", ", ".join(NAMED_PROFILES))
     print(
         "Experiments:", ", ".join(sorted(path.name.removesuffix(".yaml") for path in experiments))
     )

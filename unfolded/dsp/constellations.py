@@ -86,6 +86,41 @@ class _Qpsk(Constellation):
         return torch.view_as_complex(parts.new_full((), math.sqrt(0.5)).copysign(parts))
 
 
+class _SquareQam(Constellation):
+    """The same decisions axis by axis, with the few levels first so that rows are long."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        super().__init__(points)
+        self._levels, first = np.unique(self.points.real.round(12), return_index=True)
+        self._levels_by_bit = np.argsort(self.labels[first, ::2].T, axis=1, kind="stable")
+
+    def llr(self, symbols: Tensor, variance: Tensor) -> Tensor:
+        halves = self._by_level(symbols)[constant(self._levels_by_bit, symbols)]
+        best = halves.unflatten(1, (2, -1)).amax(2)
+        by_bit = (best[:, 1] - best[:, 0]).flatten(0, 1).movedim(0, -1)
+        return (by_bit / variance.clamp_min(_COLDEST)[..., None]).contiguous()
+
+    def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        symbols, variance = torch.broadcast_tensors(symbols, variance)
+        closeness = self._by_level(symbols)
+        closeness = closeness - closeness.detach().amax(0)
+        # Odds that underflow would make the arithmetic many times slower.
+        odds = (closeness / variance.clamp_min(_COLDEST)).clamp_min(-60).exp()
+        odds = odds / odds.sum(0)
+        levels = self._along_levels(symbols)
+        mean = (odds * levels).sum(0)
+        spread = (odds * (levels - mean).square()).sum((0, 1))
+        return torch.complex(mean[0], mean[1]), spread * (spread > 1e-20)
+
+    def _along_levels(self, symbols: Tensor) -> Tensor:
+        return constant(self._levels, symbols).reshape(-1, 1, *[1] * symbols.dim())
+
+    def _by_level(self, symbols: Tensor) -> Tensor:
+        """`_closeness` on each axis, (levels, 2, ...)."""
+        levels = self._along_levels(symbols)
+        return (2 * torch.stack([symbols.real, symbols.imag]) - levels) * levels
+
+
 def _labels(bits: int) -> np.ndarray:
     return (np.arange(2**bits)[:, None] >> np.arange(bits)[::-1] & 1).astype(bool)
 
@@ -114,4 +149,4 @@ def constellation(name: Modulation) -> Constellation:
         return _Qpsk(_square_qam(2))
     if name in ("bpsk", "8psk"):
         return Constellation(_psk(1 if name == "bpsk" else 3))
-    return Constellation(_square_qam(4 if name == "16qam" else 6))
+    return _SquareQam(_square_qam(4 if name == "16qam" else 6))

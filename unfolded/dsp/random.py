@@ -88,6 +88,11 @@ class Random:
     def integers(self, below: int, *shape: int) -> Tensor:
         return torch.randint(below, shape, generator=self._generator, device=self.device)
 
+    def seed_for_others(self) -> int:
+        """A seed for another library's generator. It too names the split."""
+        drawn = torch.randint(2**30, (), generator=self._generator, device=self._generator.device)
+        return int(drawn) * 4 + get_args(Split).index(self.split)
+
     def add_noise(self, signal: Tensor, variance: Tensor) -> Tensor:
         """`signal` (blocks, ...) plus white noise of `variance` (blocks,)."""
         deviation = variance.sqrt().reshape(-1, *[1] * (signal.dim() - 1))

@@ -52,6 +52,6 @@ def _average(rows: list[Result]) -> Result:
     low = value - max(pooled([row.value - row.ci_low for row in rows]), scatter)
     high = value + max(pooled([row.ci_high - row.value for row in rows]), scatter)
     if not in_db:
-        low, high = max(low, 0), min(high, 1)
+        low, high = max(low, 0), high if rows[0].metric == "goodput" else min(high, 1)
     seed = min(row.seed for row in rows)
     return replace(rows[0], value=value, ci_low=low, ci_high=high, blocks=blocks, seed=seed)

@@ -50,13 +50,24 @@ def block_errors(estimate: Estimate, truth: Truth) -> dict[str, tuple[Tensor, Te
     }
 
 
+def codeword_errors(estimate: Estimate, truth: Truth) -> dict[str, tuple[Tensor, Tensor]]:
+    """`bler` as `block_errors` would give it, if the link has a code. Decoding takes time."""
+    if truth.code is None or truth.messages is None:
+        return {}
+    wrong = (truth.code.decode(estimate.llr) != truth.messages).any(-1)
+    return {"bler": (wrong.sum(1), torch.full_like(wrong.sum(1), wrong.shape[1]))}
+
+
 def score(estimate: Estimate, truth: Truth) -> dict[str, float]:
-    """`ber`, `ser`, `nmse_db` and the per-hop errors over one batch.
+    """`ber`, `ser`, `nmse_db` and the per-hop errors over one batch; with a code, `bler` and
+    `goodput` too.
 
     NMSE is the total squared error over the total channel energy.
     """
-    scores = {}
-    for name, (errors, totals) in block_errors(estimate, truth).items():
+    scores, found = {}, block_errors(estimate, truth) | codeword_errors(estimate, truth)
+    for name, (errors, totals) in found.items():
         ratio = errors.detach().double().sum() / totals.double().sum()
         scores[name] = float(10 * ratio.log10() if name.endswith("_db") else ratio)
+    if truth.code and "bler" in scores:
+        scores["goodput"] = truth.code.peak_goodput * (1 - scores["bler"])
     return scores

@@ -13,7 +13,7 @@ from unfolded.dsp.random import Precision, seeded_layers
 from unfolded.errors import NumericalError
 from unfolded.evaluation.intervals import Interval, Ratio
 from unfolded.evaluation.journal import Journal
-from unfolded.evaluation.metrics import block_errors, symbol_mean_errors
+from unfolded.evaluation.metrics import block_errors, codeword_errors, symbol_mean_errors
 from unfolded.evaluation.results import Result
 from unfolded.links.base import SNR_LIMITS_DB, Link
 from unfolded.links.blocks import Observation, Truth, take
@@ -31,7 +31,7 @@ ScoredSplit = Literal["test", "validation"]
 Progress = Callable[[int, int], None]
 
 _CAP_IN_SYMBOLS = 12_800_000
-_FEWEST_BLOCKS = 20
+_FEWEST_BLOCKS, _WORD_ERRORS = 20, 100
 
 
 class Stop(Settings):
@@ -96,7 +96,8 @@ class Tally:
                 errors, previous = block_errors(estimate, truth), estimate
                 if link.reports_symbol_mean and "end_to_end" in estimate.channels:
                     errors["nmse_by_symbol_db"] = symbol_mean_errors(estimate, truth)
-            for name, parts in errors.items():
+            decoded = codeword_errors(estimate, truth) if ratios is self.ratios[-1] else {}
+            for name, parts in (errors | decoded).items():
                 wrong, total = (part.double().cpu().numpy() for part in parts)
                 ratios.setdefault(name, Ratio()).add(
                     wrong, total, link.reports_median and name == "nmse_db"
@@ -114,6 +115,9 @@ class Tally:
 
     def meets(self, stop: Stop) -> bool:
         if self.blocks < _FEWEST_BLOCKS or self.ratios[-1]["ber"].errors < stop.errors:
+            return False
+        words = self.ratios[-1].get("bler")
+        if words and words.errors < min(stop.errors, _WORD_ERRORS):
             return False
         value, low, high = self.ratios[-1]["ber"].rate()
         return high - low <= 2 * stop.width * value
@@ -213,8 +217,15 @@ def point_results(
             config,
         )
         for iteration in range(len(tally.ratios))
-        for metric, interval in tally.intervals(iteration).items()
+        for metric, interval in _with_goodput(link, tally.intervals(iteration)).items()
     ]
+
+
+def _with_goodput(link: Link, intervals: dict[str, Interval]) -> dict[str, Interval]:
+    if link.channel_code is None or "bler" not in intervals:
+        return intervals
+    value, high, low = (link.channel_code.peak_goodput * (1 - rate) for rate in intervals["bler"])
+    return intervals | {"goodput": Interval(value, low, high)}
 
 
 def _config(link: Link, receiver: Receiver, plan: Plan) -> dict[str, Any]:

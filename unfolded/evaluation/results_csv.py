@@ -130,7 +130,7 @@ def _as_number(text: str) -> str:
 
 def _parse(row: dict[str, str], column: str, kind: Any) -> Any:
     cell = row[column]
-    if column == "metric" and not re.fullmatch(r"ber|ser|nmse_\w*db", cell):
+    if column == "metric" and not re.fullmatch(r"ber|ser|bler|goodput|nmse_\w*db", cell):
         raise ValueError(f"unknown metric {cell!r}")
     if kind is str:
         return cell.removeprefix("'")

@@ -21,7 +21,10 @@ _VERSION = 1
 # Keeps every variable under the 2 GB of a MATLAB v5 file.
 _MAX_VALUES = 2**26
 # The receiver's prior is the user's choice. Other settings say what the samples mean.
-_STATISTICS = ("doppler", "profile", "channel_file", "delay_spread", "oversampling", "taps")
+_STATISTICS = (
+    *("doppler", "profile", "channel_file", "delay_spread", "oversampling", "taps"),
+    *("speed", "carrier", "clusters", "angle_spread"),
+)
 _LARGEST_SAMPLE = 1e4
 
 
@@ -42,6 +45,7 @@ def simulate(path: Path, link: Link, snr_db: float, plan: Plan, blocks: int) -> 
             "bits": truth.bits.to(torch.uint8),
             "symbols": truth.symbols,
             **_named(truth.channels),
+            **({} if truth.messages is None else {"messages": truth.messages.to(torch.uint8)}),
         }
         for observation, truth in draw_batches(link, snr_db, plan, blocks)
     )
@@ -57,6 +61,10 @@ def detect(path: Path, observation: Observation, receiver: Receiver, device: str
         estimate = receive(receiver, Observation(part.link, *tensors), None)[-1]
         found = {"bits": estimate.bits.to(torch.uint8), "llr": estimate.llr}
         found |= {"symbols": estimate.symbols, "variance": estimate.variance}
+        if estimate.channel_variance is not None:
+            found["channel_variance"] = estimate.channel_variance
+        if code := observation.link.channel_code:
+            found["messages"] = code.decode(estimate.llr).to(torch.uint8)
         return found | _named(estimate.channels)
 
     receiver.to(device)
@@ -72,9 +80,9 @@ def read_observation(path: Path, link: Link, precision: str) -> Observation:
     if "link_json" in file.names:
         _check_link(file, link)
     samples = file.read("samples")
-    blocks = max(1, samples.size // math.prod(link.grid))
+    blocks = max(1, samples.size // math.prod(link.sample_shape))
     own_pilots = link.draw(1, 0.0, precision="double")[0].pilots
-    samples = _shaped(path, "samples", samples, link.grid, blocks)
+    samples = _shaped(path, "samples", samples, link.sample_shape, blocks)
     check_size(link, blocks, str(path))
     pilots = _shaped(path, "pilots", file.read("pilots"), tuple(own_pilots.shape[1:]), blocks)
     noise = _shaped(path, "noise_variance", file.read("noise_variance"), (), blocks)
@@ -115,7 +123,7 @@ def _check_link(file: ArrayFile, link: Link) -> None:
     except (ValueError, TypeError):
         raise InputError(f"{file.path}: 'link_json' is damaged") from None
     for key, value in json.loads(_describe(link)).items():
-        if saved.get(key, value) != value:
+        if saved.get(key, value) != value and key != "snr_as":
             name = "link" if key == "name" else f"link.{key}"
             message = f"{file.path} was made with {name}={saved[key]}, not {value}"
             if not key.startswith(_STATISTICS):

@@ -3,6 +3,7 @@
 from typing import Any
 
 from unfolded.links.base import Link
+from unfolded.links.mimo_uplink import MimoUplink
 from unfolded.links.mobile_relay import MobileRelay
 from unfolded.links.multi_relay import MultiRelay
 from unfolded.links.ofdma_uplink import OfdmaUplink
@@ -16,6 +17,7 @@ _BUILT_IN: tuple[type[Link], ...] = (
     SfbcRelay,
     OfdmaUplink,
     SingleCarrierRelay,
+    MimoUplink,
 )
 LINKS = {link.name: link for link in _BUILT_IN}
 

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Hashable
 from functools import cached_property, wraps
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self, TypeVar, cast
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -16,13 +16,15 @@ from unfolded.channels.bases import product
 from unfolded.channels.fading import Hop
 from unfolded.channels.measured import measured_hop
 from unfolded.channels.profiles import MAX_TAPS, SCALED, SHAPES, tap_powers
+from unfolded.dsp.coding import Code
 from unfolded.dsp.constellations import Constellation, Modulation, constellation
 from unfolded.dsp.random import Precision, Random, Split
 from unfolded.errors import InputError, warn
 from unfolded.links.blocks import Channels, Observation, Truth
 from unfolded.links.operator import Operator
 from unfolded.priors.given import ChannelPrior
-from unfolded.settings import Settings, plain
+from unfolded.priors.separable import SeparablePrior
+from unfolded.settings import Settings, added, plain
 
 Tones = Annotated[int, Field(ge=2, le=16384)]
 Taps = Annotated[int, Field(ge=1, le=MAX_TAPS)]
@@ -80,6 +82,12 @@ class Link(Settings):
     sample_rate_hz: SampleRate = 1e7
     delay_spread_ns: Annotated[float, Field(gt=0, le=1e6)] = 100.0
     channel_file: str | None = None
+    code_rate: Annotated[float, Field(ge=0.2, le=0.92)] | None = added(None)
+    snr_as: Literal["snr", "ebno"] = added("snr")
+
+    def __init__(self, **values: Any) -> None:
+        super().__init__(**values)
+        _ = self.channel_code  # a code that does not fit is an error now, not at the first draw
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -89,7 +97,16 @@ class Link(Settings):
     @property
     @abstractmethod
     def grid(self) -> tuple[int, int]:
-        """(OFDM symbols, tones) that the destination receives in one block."""
+        """(OFDM symbols, tones) that each antenna of the destination receives in one block."""
+
+    @property
+    def antenna_count(self) -> int:
+        return 1
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """Of one block's samples. Antennas, if there are several, come first."""
+        return self.grid if self.antenna_count == 1 else (self.antenna_count, *self.grid)
 
     @abstractmethod
     def transmit(
@@ -116,11 +133,29 @@ class Link(Settings):
         return slice(None), slice(None)
 
     @property
+    def coded_symbols(self) -> np.ndarray:
+        """The places (senders, symbols) of the symbols that each sender's codewords fill."""
+        return np.arange(self.symbol_count)[self.scored[0]][None]
+
+    @property
+    def sent_energy(self) -> float:
+        """What the sources put on the tones of one block, pilots included. Relays do not count."""
+        return math.prod(self.grid)
+
+    @cached_property
+    def channel_code(self) -> Code | None:
+        # A link from before this key may have declared one of that name for its own use.
+        if self.code_rate is None or "code_rate" not in self.former_values():
+            return None
+        width = self.constellation.bits_per_symbol
+        return Code(self.code_rate, self.coded_symbols, width, math.prod(self.grid))
+
+    @property
     def block_values(self) -> int:
         """About how many numbers the largest array of one block holds."""
         paths, within_symbol = self.paths()
         per_path = max(path.taps for path in paths) * 4 if within_symbol else len(paths)
-        return math.prod(self.grid) * len(paths) * per_path
+        return math.prod(self.sample_shape) * len(paths) * per_path
 
     @property
     def constellation(self) -> Constellation:
@@ -130,17 +165,37 @@ class Link(Settings):
     def batch_size(self) -> int:
         """Blocks to process at once. It depends on the link alone, so receivers share batches."""
         values = max(self.block_values, self.symbol_count * len(self.constellation.points))
-        return max(1, min(_BATCH_SAMPLES // math.prod(self.grid), _BATCH_VALUES // values))
+        return max(1, min(_BATCH_SAMPLES // math.prod(self.sample_shape), _BATCH_VALUES // values))
 
     def noise_variance(self, snr_db: Tensor) -> Tensor:
-        return self.noise_at_0_db * 10 ** (-snr_db / 10)
+        return self.noise_at_0_db * 10 ** (-(snr_db + self.snr_offset_db) / 10)
 
     def snr_db(self, noise_variance: Tensor) -> Tensor:
-        return -10 * torch.log10(noise_variance / self.noise_at_0_db)
+        return -10 * torch.log10(noise_variance / self.noise_at_0_db) - self.snr_offset_db
+
+    @property
+    def snr_offset_db(self) -> float:
+        """The link's own SNR less the stated one, which with `snr_as=ebno` is Eb/N0.
+
+        Eb is all that the sources send, pilots and prefixes included, over the message bits.
+        """
+        if self.snr_as == "snr":
+            return 0.0
+        energy = self.sent_energy * (1 + getattr(self, "cyclic_prefix", 0) / self.grid[1])
+        bits = self.symbol_count * self.constellation.bits_per_symbol * (self.code_rate or 1)
+        return 10 * math.log10(self.noise_at_0_db * bits / energy)
 
     @per_link
     def prior(self, tolerance: float) -> ChannelPrior:
         paths, within_symbol = self.paths()
+        if self.antenna_count > 1:
+            if within_symbol or len(set(paths)) > 1:
+                raise InputError(
+                    f"link={self.name}: with several antennas, all paths must share one hop, "
+                    "whose steps are OFDM symbols. Otherwise override `prior`."
+                )
+            sizes = len(paths), self.antenna_count, self.grid
+            return SeparablePrior.of_hop(paths[0], *sizes, tolerance)
         powers, times = [path.powers for path in paths], [path.time for path in paths]
         return ChannelPrior(powers, times, self.grid[1], within_symbol, tolerance)
 
@@ -173,13 +228,21 @@ class Link(Settings):
         noise_variance = self.noise_variance(levels).repeat(blocks // levels.numel())
         noise_variance = noise_variance.to(random.device, random.dtype)
         indices = random.integers(len(self.constellation.points), blocks, self.symbol_count)
+        messages = None
+        if bits is None and self.channel_code:
+            # Made from the same random bits, so that coding changes no channel and no noise.
+            bits, messages = self.channel_code.encode(
+                self.constellation.modulate(indices, noise_variance)[1]
+            )
         if bits is not None:
             own = torch.as_tensor(bits, device=random.device)
             indices = self.constellation.indices(own, blocks, self.symbol_count)
         symbols, bits = self.constellation.modulate(indices, noise_variance)
         samples, pilots, channels = self.transmit(symbols, noise_variance, random)
         observation = Observation(self, samples, pilots, noise_variance)
-        return observation, Truth(bits, symbols, channels, *self.scored)
+        return observation, Truth(
+            bits, symbols, channels, *self.scored, messages, self.channel_code
+        )
 
     def idle_keys(self) -> dict[str, str]:
         source = "link.channel_file" if self.channel_file else f"link.profile={self.profile}"

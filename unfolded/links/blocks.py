@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+from unfolded.dsp.coding import Code
 from unfolded.errors import InputError
 
 if TYPE_CHECKING:
@@ -59,6 +60,7 @@ class Truth(_Blocks):
         symbols: (blocks, symbols).
         scored_symbols, scored_steps: the parts of the symbol axis, and of the channels' last
             axis, that count. Overlapping frames leave their edges to their neighbours.
+        messages: (blocks, codewords, bits), if the link's code made the bits.
     """
 
     bits: Tensor
@@ -66,6 +68,8 @@ class Truth(_Blocks):
     channels: Channels
     scored_symbols: slice = field(default_factory=lambda: slice(None))
     scored_steps: slice = field(default_factory=lambda: slice(None))
+    messages: Tensor | None = None
+    code: Code | None = None
 
 
 def take(batch: T, rows: Tensor | slice) -> T:

@@ -197,6 +197,10 @@ class MobileRelay(Link):
         return 1, self.subcarriers
 
     @property
+    def sent_energy(self) -> float:
+        return self.subcarriers * (1 + self.source_training_power)
+
+    @property
     def noise_at_0_db(self) -> float:
         return (1 + self.source_training_power) / (self.relay_gain**2 + 1)  # endnote b
 

@@ -191,6 +191,15 @@ class OfdmaUplink(Link):
         return self.symbols * len(self._data_tones)
 
     @property
+    def sent_energy(self) -> float:
+        return self.symbol_count + self.symbols * float(np.sum(np.abs(self.pilot_grid) ** 2))
+
+    @property
+    def coded_symbols(self) -> np.ndarray:
+        by_user = super().coded_symbols.reshape(self.symbols - 2 * self.overlap, self.users, -1)
+        return by_user.swapaxes(0, 1).reshape(self.users, -1)
+
+    @property
     def scored(self) -> tuple[slice, slice]:
         first, last, width = self.overlap, self.symbols - self.overlap, len(self._data_tones)
         return slice(first * width, last * width), slice(first, last)

@@ -29,6 +29,9 @@ class Operator(Generic[LinkT]):
 
     As it stands, it describes one OFDM transmitter with a symbol on every tone and the
     observation's `pilots` (blocks, T, K) added on top. Links override the first group of methods.
+
+    With several receive antennas, T counts each antenna's OFDM symbols in turn, and a path has a
+    gain of its own on each row. `by_antenna` gives them an axis.
     """
 
     def __init__(self, observation: Observation, tolerance: float = 1e-6) -> None:
@@ -42,23 +45,23 @@ class Operator(Generic[LinkT]):
     @cached_property
     def pilots(self) -> Tensor:
         """The known part of the grid, (B or 1, P, T, K)."""
-        return self.observation.pilots[:, None]
+        return self.to_antennas(self.observation.pilots[:, None])
 
     def place(self, symbols: Tensor) -> Tensor:
         """The grid of `symbols` (B, S). Linear over the reals."""
-        return symbols.reshape(len(symbols), 1, *self.link.grid)
+        return self.to_antennas(symbols.reshape(len(symbols), 1, *self.link.grid))
 
     def collect(self, grid: Tensor) -> Tensor:
         """The adjoint of `place`."""
-        return grid.flatten(1)
+        return sum_axis(self.by_antenna(grid), 2).flatten(1)
 
     def place_power(self, variance: Tensor) -> Tensor:
         """The variance on the grid of independent symbols of this `variance`."""
-        return variance.reshape(len(variance), 1, *self.link.grid)
+        return self.to_antennas(variance.reshape(len(variance), 1, *self.link.grid))
 
     def collect_power(self, grid: Tensor) -> Tensor:
         """The adjoint of `place_power`."""
-        return grid.flatten(1)
+        return sum_axis(self.by_antenna(grid), 2).flatten(1)
 
     def noise(self, gains: Tensor) -> Tensor:
         """The noise on each tone, forwarded noise included, given E|response|² as `gains`."""
@@ -66,17 +69,42 @@ class Operator(Generic[LinkT]):
 
     def channels(self, coefficients: Tensor) -> Channels:
         """The named channels that `coefficients` (B, C) stand for."""
+        if self.scores_tones:
+            return self.channels_of(self.prior.response(coefficients))
         return {"end_to_end": self.prior.taps(coefficients)[:, 0]}
 
     def response_of(self, channels: Channels) -> Tensor:
+        if self.scores_tones:
+            return channels["end_to_end"].flatten(2, 3)[:, :, None]
         return self.prior.response_of(channels["end_to_end"][:, None])
 
+    @property
+    def scores_tones(self) -> bool:
+        """Whether `end_to_end` is the gain (B, P, antennas, symbols, K) on each tone, not taps."""
+        return self.link.antenna_count > 1
+
     # What receivers use.
+
+    def by_antenna(self, values: Tensor) -> Tensor:
+        """From (..., T, K) to (..., antennas, OFDM symbols, K)."""
+        return values.unflatten(-2, (self.link.antenna_count, -1))
+
+    def to_antennas(self, sent: Tensor) -> Tensor:
+        """What is sent (B, P, OFDM symbols, K), as the grid that every antenna hears."""
+        antennas = self.link.antenna_count
+        return sent if antennas == 1 else sent.repeat(1, 1, antennas, 1)
+
+    def channels_of(self, response: Tensor) -> Channels:
+        """The named channels of any response. Where they are taps: of the nearest in the basis."""
+        if self.scores_tones:
+            return {"end_to_end": self.by_antenna(response[:, :, 0])}
+        return self.channels(self.prior.nearest(response))
 
     @cached_property
     def received(self) -> Tensor:
         """The received tones, (B, T, K)."""
-        return to_tones(self.observation.samples)
+        tones = to_tones(self.observation.samples)
+        return tones if self.link.antenna_count == 1 else tones.flatten(1, 2)
 
     @cached_property
     def pilot_power(self) -> Tensor:

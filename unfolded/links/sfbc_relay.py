@@ -148,6 +148,10 @@ class SfbcRelay(Link):
         return self.subcarriers // (2 * self.pilot_spacing)
 
     @property
+    def sent_energy(self) -> float:
+        return self.subcarriers
+
+    @property
     def noise_at_0_db(self) -> float:
         return 1 / self.constellation.bits_per_symbol
 

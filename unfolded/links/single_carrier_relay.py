@@ -185,6 +185,10 @@ class SingleCarrierRelay(Link):
         return self.relays * sum(self._group_sizes)
 
     @property
+    def sent_energy(self) -> float:
+        return self.symbol_count + self.relays * self.training_blocks * self.pilots
+
+    @property
     def relay_noise(self) -> float:
         return 10 ** (-self.relay_snr_db / 10)
 

@@ -20,7 +20,7 @@ from torch import Tensor
 from unfolded.channels.bases import principal
 from unfolded.dsp.ofdm import delayed, frequency_response, steering, to_samples, to_tones
 from unfolded.dsp.solvers import cholesky, gaussian_posterior
-from unfolded.dsp.tensors import constant, scatter, sum_axis
+from unfolded.dsp.tensors import TINY, constant, scatter, sum_axis
 from unfolded.errors import InputError
 
 MAX_COEFFICIENTS = 4096
@@ -79,6 +79,7 @@ class ChannelPrior:
         lags, index = np.unique(self._delays[:, None] - self._delays, return_inverse=True)
         self._lag_index = index.reshape(-1)
         self._lag_steering = steering(tuple(lags), tones)
+        self._fits: dict[tuple[torch.device, torch.dtype], Tensor] = {}
         self._mean_power = (np.sum(mixing**2, -1) * profile.sum(1)[:, None, None])[None, ..., None]
 
     @property
@@ -121,6 +122,21 @@ class ChannelPrior:
         taps = response.flatten(2, 3) @ constant(self._steering, response).mH
         coefficients = torch.einsum("bpsl,psj->bplj", taps, constant(self._mixing, taps))
         return (coefficients * constant(self._amplitudes, taps)).flatten(1)
+
+    def nearest(self, response: Tensor) -> Tensor:
+        """The coefficients (B, C) whose response is nearest to this one."""
+        key = response.device, response.dtype
+        if key not in self._fits:
+            with torch.inference_mode(False), torch.no_grad():
+                unit = torch.eye(self.size, dtype=torch.complex128, device=response.device)
+                gram = torch.cat([self.response_adjoint(self.response(x)) for x in unit.split(8)])
+                scale = (gram.diagonal().real + TINY**2).rsqrt()
+                inverse = torch.cholesky_inverse(cholesky(gram * scale * scale[:, None], 1e-7))
+                self._fits[key] = (inverse * scale * scale[:, None]).to(response.dtype)
+        if self._layout[1] == 1:
+            response = response.mean(3, keepdim=True)
+        response = response.expand(-1, -1, -1, self._layout[1], -1)
+        return self.response_adjoint(response) @ self._fits[key]
 
     def response_of(self, taps: Tensor) -> Tensor:
         """The response of given impulse responses (B, P, delays, steps)."""

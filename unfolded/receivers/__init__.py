@@ -1,6 +1,8 @@
 """The estimators and detectors, as `nn.Module`s."""
 
+from unfolded.receivers.adaptive import Adaptive
 from unfolded.receivers.base import Receiver
+from unfolded.receivers.baselines import Cnn, LinearInterpolation, Lmmse
 from unfolded.receivers.hybrid import Hybrid, HybridRefined, TrainingLeastSquares
 from unfolded.receivers.oracles import Genie, PerfectCsi
 from unfolded.receivers.soft import Soft
@@ -23,7 +25,8 @@ _BUILT_IN: tuple[type[Receiver], ...] = (
     *(TdMmse, PilotData),
     *(SingleSymbol, TimeAverage, MultiplexedPilots, WeightedAverage, StCancellation),
     *(TrainingLeastSquares, Hybrid, HybridRefined),
-    *(Soft, PerfectCsi, Genie),
+    *(LinearInterpolation, Lmmse, Cnn),
+    *(Soft, Adaptive, PerfectCsi, Genie),
 )
 RECEIVERS = {receiver.name: receiver for receiver in _BUILT_IN}
 

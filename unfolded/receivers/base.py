@@ -29,12 +29,14 @@ class Estimate:
         symbols: unbiased estimates before any decision, (blocks, symbols).
         variance: of their error, as the receiver sees it.
         llr: log P(1) - log P(0) for each bit, (blocks, symbols, bits a symbol).
+        channel_variance: of the error of each entry of `end_to_end`, if the receiver gives it.
     """
 
     channels: Channels
     symbols: Tensor
     variance: Tensor
     llr: Tensor
+    channel_variance: Tensor | None = None
 
     @property
     def bits(self) -> Tensor:
@@ -52,6 +54,7 @@ class State:
     symbols: Tensor
     variance: Tensor
     converged: Tensor | None = field(default=None, kw_only=True)
+    channel_variance: Tensor | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,8 @@ class Receiver(nn.Module):
     default_iterations: ClassVar[int] = 0
     default_layers: ClassVar[int | None] = None
     trainable: ClassVar[bool] = True
+    # Whether it needs the channel's error in its loss, so that `bits` means `both`.
+    learns_from_channel: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -177,8 +182,8 @@ class Receiver(nn.Module):
         link, depth = observation.link, self.depth if depth is None else depth
         self.check(link)
         low, high = link.snr_range_db
-        snr = ((2 * link.snr_db(observation.noise_variance) - low - high) / (high - low))[:, None]
-        snr = snr.clamp(-1, 1)
+        own_db = link.snr_db(observation.noise_variance) + link.snr_offset_db
+        snr = ((2 * own_db - low - high) / (high - low))[:, None].clamp(-1, 1)
         operator = self._bind(observation)
         state = self.start(operator, Layer(0, snr))
         estimates = [self._report(link, state, Layer(0, snr))]
@@ -207,7 +212,7 @@ class Receiver(nn.Module):
     def _report(self, link: Link, state: State, layer: Layer) -> Estimate:
         variance = state.variance / self.confidence(layer)
         llr = link.constellation.llr(state.symbols, variance)
-        return Estimate(state.channels, state.symbols, variance, llr)
+        return Estimate(state.channels, state.symbols, variance, llr, state.channel_variance)
 
 
 class Oracle(Receiver):
@@ -228,11 +233,13 @@ def _merge(whole: Estimate, rows: Tensor, part: Estimate) -> Estimate:
     def put(old: Tensor, new: Tensor) -> Tensor:
         return old.index_copy(0, rows, new)
 
+    variances: Any = whole.channel_variance, part.channel_variance
     return Estimate(
         {name: put(whole.channels[name], taps) for name, taps in part.channels.items()},
         put(whole.symbols, part.symbols),
         put(whole.variance, part.variance),
         put(whole.llr, part.llr),
+        None if any(each is None for each in variances) else put(*variances),
     )
 
 

@@ -137,3 +137,30 @@ class Network(Learnable):
         blocks = len(features)
         inner = torch.baddbmm(first[:, -1:], first[:, :-1].expand(blocks, -1, -1), features)
         return torch.bmm(second.expand(blocks, -1, -1), inner.relu_())
+
+
+class Convolutions(Learnable):
+    """Named convolutions along the last axis, each of the shape (outputs, inputs, length).
+
+    The `last` one starts at zero, so training begins from the receiver without them.
+    """
+
+    def __init__(self, shapes: dict[str, tuple[int, int, int]], last: str, layers: Layers) -> None:
+        super().__init__(layers)
+        self._shapes, self._last = shapes, last
+
+    def _create(self, rows: int) -> None:
+        generator = torch.Generator().manual_seed(0)
+        for name, (outputs, inputs, length) in self._shapes.items():
+            weights = torch.randn(outputs, inputs * length + 1, generator=generator)
+            setattr(self, name, nn.Parameter(weights.repeat(rows, 1, 1) * (name != self._last)))
+
+    def convolve(self, layer: Layer, name: str, values: Tensor, dilation: int = 1) -> Tensor:
+        """From (..., inputs, n) to (..., outputs, n)."""
+        outputs, inputs, length = self._shapes[name]
+        # The fixed scale lets one learning rate suit every layer.
+        weights = getattr(self, name)[self._row(layer)].to(values) / math.sqrt(inputs * length)
+        kernel, padding = weights[:, :-1].reshape(outputs, inputs, length), length // 2 * dilation
+        rows = values.flatten(0, -3)
+        result = nn.functional.conv1d(rows, kernel, weights[:, -1], 1, padding, dilation)
+        return result.unflatten(0, values.shape[:-2])

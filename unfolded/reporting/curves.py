@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _OWN_AXES = {"snr_db": "SNR (dB)", "iteration": "Iteration", "seed": "Seed"}
 _MAIN_METRICS = ("ber", "nmse_db", "nmse_median_db")
+_CODED = ("bler", "goodput")
 # Positive values that span this factor get a logarithmic axis.
 _WIDE_RANGE = 16
 # The place of a row that lacks the setting, and so holds along the whole axis.
@@ -56,8 +57,11 @@ def plot_results(folder: Path, results: Sequence[Result], x: str | None = None) 
     """`results` and `details` against `x`, and `iterations` at the highest SNR if any iterates."""
     x, found = choose_axis(results, x), {row.metric for row in results}
     main = [name for name in _MAIN_METRICS if name in found]
-    others = sorted(found - set(main), key=lambda name: (name != "ser", name))
-    figures = [("results", results, x, main), ("details", results, x, others)]
+    others = sorted(found - {*main, *_CODED}, key=lambda name: (name != "ser", name))
+    figures = [
+        ("results", results, x, main + [name for name in _CODED if name in found]),
+        ("details", results, x, others),
+    ]
     if any(row.iteration for row in results):
         top = max(row.snr_db for row in results)
         figures.append(("iterations", [r for r in results if r.snr_db == top], "iteration", main))
@@ -107,15 +111,22 @@ def _panels(results: Sequence[Result], x: str, metrics: Sequence[str]) -> list[P
         curves[labels[row.curve] + f", {row.snr_db:g} dB" * by_snr].append((place, row))
     return [
         Panel(
-            _OWN_AXES.get(x, x),
+            _axis_label(x, results),
             METRIC_LABELS.get(metric, metric),
             [_curve(label, own, metric) for label, own in curves.items()],
-            log_y=metric in ("ber", "ser"),
+            log_y=metric in ("ber", "ser", "bler"),
             log_x=is_wide and not _evenly_spaced(values),
             ticks=names,
         )
         for metric in metrics
     ]
+
+
+def _axis_label(x: str, results: Sequence[Result]) -> str:
+    conventions = {row.config.get("link.snr_as", "snr") for row in results}
+    if x == "snr_db" and "ebno" in conventions:
+        return "Eb/N0 (dB)" if len(conventions) == 1 else "SNR or Eb/N0 (dB)"
+    return _OWN_AXES.get(x, x)
 
 
 def _evenly_spaced(values: Sequence[float]) -> bool:

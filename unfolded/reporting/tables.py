@@ -26,7 +26,11 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[obje
 
 def print_results(results: Sequence[Result]) -> None:
     labels, last = curve_labels(results), final(results)
-    metrics = [name for name in ("ber", "ser", "nmse_db") if any(r.metric == name for r in last)]
+    metrics = [
+        name
+        for name in ("ber", "ser", "nmse_db", "bler", "goodput")
+        if any(r.metric == name for r in last)
+    ]
     points: dict[tuple[float, int], dict[str, Result]] = {}
     for row in last:
         points.setdefault((row.snr_db, list(labels).index(row.curve)), {})[row.metric] = row

@@ -14,6 +14,7 @@ LossKind = Literal["bits", "channel", "both"]
 
 # In `both`, 1 dB of channel error is worth about 7 % of the bit loss.
 _CHANNEL_WEIGHT = 0.3
+_CALIBRATION_WEIGHT = 0.1
 # Keeps groups without errors from dominating through the logarithm.
 _BIT_FLOOR, _CHANNEL_FLOOR = 1e-3, 1e-9
 # Past this, a bit's loss grows only logarithmically. Else the few blocks that fail with great
@@ -39,10 +40,21 @@ def layer_loss(estimate: Estimate, truth: Truth, kind: LossKind, groups: int) ->
         entropy = entropy.clamp_max(_LARGEST_SURPRISE) + _LARGEST_SURPRISE * beyond
         loss = loss + (by_group(entropy) + _BIT_FLOOR).log().mean()
     if kind != "bits":
-        errors, energy = map(by_group, channel_errors(estimate, truth, "end_to_end"))
+        errors_by_block, energy_by_block = channel_errors(estimate, truth, "end_to_end")
+        errors, energy = by_group(errors_by_block), by_group(energy_by_block)
         level = (errors / (energy + _CHANNEL_FLOOR) + _CHANNEL_FLOOR).log().mean()
         loss = loss + level * (_CHANNEL_WEIGHT if kind == "both" else 1)
+        if estimate.channel_variance is not None:
+            loss = loss + _CALIBRATION_WEIGHT * _miscalibration(estimate, errors_by_block)
     return loss
+
+
+def _miscalibration(estimate: Estimate, errors: Tensor) -> Tensor:
+    """0 if each block's error is as stated. It trains the statement, and leaves the error alone."""
+    assert estimate.channel_variance is not None
+    stated = estimate.channel_variance.flatten(1).sum(1)
+    ratio = (errors.detach() + _CHANNEL_FLOOR) / (stated + _CHANNEL_FLOOR)
+    return (ratio.log().square() + 1).sqrt().mean() - 1
 
 
 def deep_loss(estimates: Sequence[Estimate], truth: Truth, kind: LossKind, groups: int) -> Tensor:

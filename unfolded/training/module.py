@@ -118,7 +118,7 @@ class ReceiverModule(LightningModule):
             self._trained_for(*checkpoint["trained_for"])
 
     def training_step(self, batch: Batch, *_: Any) -> Tensor:
-        (observation, truth), layers, kind = batch, self._stage()[0], self.settings.loss
+        (observation, truth), layers, kind = batch, self._stage()[0], self._loss_kind
         estimates, groups = self.receiver(observation, layers[-1]), snr_groups(len(truth.bits))
         if self.settings.schedule == "end_to_end":
             loss = deep_loss(estimates, truth, kind, groups)
@@ -165,7 +165,7 @@ class ReceiverModule(LightningModule):
     def _score(self, split: str, batch: Batch) -> None:
         observation, truth = batch
         estimates, blocks = self.receiver(observation), len(truth.bits)
-        loss = deep_loss(estimates, truth, self.settings.loss, snr_groups(blocks))
+        loss = deep_loss(estimates, truth, self._loss_kind, snr_groups(blocks))
         scores = {"loss": float(loss)} | score(estimates[-1], truth)
         for name in ("loss", "ber", "nmse_db"):
             if name in scores:
@@ -176,6 +176,11 @@ class ReceiverModule(LightningModule):
                     batch_size=blocks,
                     sync_dist=True,
                 )
+
+    @property
+    def _loss_kind(self) -> LossKind:
+        needs_channel = self.receiver.learns_from_channel and self.settings.loss == "bits"
+        return "both" if needs_channel else self.settings.loss
 
     def _stage(self) -> tuple[range, int, float]:
         """The layers that learn now, the step within their stage, and its length."""

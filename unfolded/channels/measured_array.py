@@ -1,0 +1,59 @@
+"""Measured or ray-traced channels to an antenna array, from a file."""
+
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from unfolded.channels.measured import MIN_REALISATIONS, split_realisations
+from unfolded.channels.profiles import MAX_TAPS
+from unfolded.dsp.random import Random
+from unfolded.dsp.tensors import constant
+from unfolded.errors import InputError
+from unfolded.formats.arrays import ArrayFile
+
+
+class MeasuredArray:
+    """A file's `taps` (realisations, antennas, taps[, symbols]), or its `tones` likewise.
+
+    Args:
+        cycles: the frequency of each used tone, in cycles a sample.
+    """
+
+    def __init__(self, path: Path, antennas: int, symbols: int, cycles: np.ndarray) -> None:
+        file = ArrayFile(path)
+        name = "tones" if "tones" in file.names else "taps"
+        if {"taps", "tones"} <= set(file.names):
+            raise InputError(f"{path}: holds both 'taps' and 'tones'; keep one")
+        values = file.read(file.names[0] if len(file.names) == 1 else name)
+        shape, most = values.shape, len(cycles) if name == "tones" else MAX_TAPS
+        if (
+            values.ndim not in (3, 4)
+            or len(values) < MIN_REALISATIONS
+            or shape[1] != antennas
+            or not (most if name == "tones" else 1) <= shape[2] <= most
+        ):
+            count = f"{most} tones" if name == "tones" else f"up to {most} taps"
+            raise InputError(
+                f"{path}: the shape {shape} is not (at least {MIN_REALISATIONS} realisations, "
+                f"link.antennas={antennas}, {count}), with or without a last axis of symbols"
+            )
+        values = values.reshape(*shape[:3], -1).swapaxes(2, 3)
+        if 1 < values.shape[2] < symbols:
+            raise InputError(f"{path}: has {values.shape[2]} symbols, but a slot needs {symbols}")
+        self._symbols, self._waves = symbols, None
+        self.taps = shape[2] if name == "taps" else 0
+        if self.taps:
+            self._waves = np.exp(-2j * np.pi * np.outer(np.arange(self.taps), cycles))
+        values = values[:, :, :symbols].astype(complex)
+        self._splits = split_realisations(path, values, self.taps or 1)
+
+    def draw(self, random: Random, blocks: int, users: int) -> Tensor:
+        """(blocks, users, antennas, symbols, tones). Users of a block differ, if enough do."""
+        pool = constant(self._splits[random.split], random.normal(1))
+        rows = random.integers(len(pool), blocks, 1) + constant(np.arange(users), pool) * (
+            1 + random.integers(max(1, len(pool) // users), blocks, 1)
+        )
+        drawn = pool[rows % len(pool)]
+        drawn = drawn if self._waves is None else drawn @ constant(self._waves, drawn)
+        return drawn.expand(-1, -1, -1, self._symbols, -1)

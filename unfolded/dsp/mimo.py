@@ -1,0 +1,60 @@
+"""Users that share a tone, told apart by several antennas.
+
+Shapes: B blocks, U users, A antennas, and N tones last, so that each step is one operation on long
+rows. Batched LAPACK is several times slower on thousands of matrices this small.
+"""
+
+import torch
+from torch import Tensor
+
+from unfolded.dsp.tensors import TINY
+
+
+def correlate(channel: Tensor, weighted: Tensor) -> Tensor:
+    """H^H·W·H (B, U, U, N), from H and W·H, each (B, U, A, N)."""
+    users, conjugate = channel.shape[1], channel.conj().resolve_conj()
+    upper = [(conjugate[:, user, None] * weighted[:, user:]).sum(2) for user in range(users)]
+    entries = [
+        upper[row][:, column - row] if column >= row else upper[column][:, row - column].conj()
+        for row in range(users)
+        for column in range(users)
+    ]
+    return torch.stack(entries, 1).unflatten(1, (users, users))
+
+
+def cancel_and_filter(
+    gram: Tensor, matched: Tensor, variance: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The LMMSE filter after soft cancellation, for symbols of prior `variance` V (B, U, N).
+
+    With G = `gram`, M = (I + G·V)⁻¹ and m = `matched`, the matched filter of the residual:
+
+        correction = (M·m)ᵤ / (M·G)ᵤᵤ        error = Mᵤᵤ / (M·G)ᵤᵤ
+
+    Returns:
+        The correction that makes each symbol's mean an unbiased estimate, that estimate's error
+        variance, and M (B, U, U, N). The symbols' posterior covariance is V·M.
+    """
+    inverse = _invert(gram * variance[:, None])
+    gain = (inverse * gram.transpose(1, 2)).sum(2).real.clamp_min(0) + TINY
+    own = inverse.diagonal(dim1=1, dim2=2).real.mT.clamp(TINY, 1)
+    return (inverse * matched[:, None]).sum(2) / gain, own / gain, inverse
+
+
+def _invert(product: Tensor) -> Tensor:
+    """(I + G·V)⁻¹ by Gauss-Jordan. Its pivots are real and at least 1, so none needs choosing."""
+    users = product.shape[1]
+    unit = torch.eye(users, dtype=product.dtype, device=product.device)[:, :, None]
+    matrix = product + unit
+    for step in range(users):
+        row, column = matrix[:, step], matrix[:, :, step]
+        # With more users than antennas, rounding may leave less than 1 of a large pivot.
+        rounding = product[:, step, step].real * (4 * torch.finfo(product.dtype).eps)
+        pivot = torch.maximum(row[:, step].real, 1 + rounding)[:, None]
+        row, column = ((1 - unit[step]) * part for part in (row, column))
+        keep = (1 - unit[step])[:, None] * (1 - unit[step])
+        matrix = (
+            matrix * keep
+            - (column - unit[step])[:, :, None] * ((row + unit[step]) / pivot)[:, None]
+        )
+    return matrix

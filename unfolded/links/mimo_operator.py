@@ -1,0 +1,72 @@
+"""The operator of users that share every tone, and that only the antennas tell apart."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from unfolded.dsp.mimo import cancel_and_filter, correlate
+from unfolded.dsp.ofdm import to_tones
+from unfolded.dsp.tensors import constant
+from unfolded.links.operator import Operator
+
+if TYPE_CHECKING:
+    from unfolded.links.mimo_uplink import MimoUplink  # noqa: F401
+
+
+class MimoOperator(Operator["MimoUplink"]):
+    """A path is a user. Tones are the used ones, from the lowest frequency up."""
+
+    @cached_property
+    def received(self) -> Tensor:
+        tones = to_tones(self.observation.samples).flatten(1, 2)
+        return tones.index_select(-1, constant(self.link.tone_bins, tones))
+
+    @cached_property
+    def pilots(self) -> Tensor:
+        return self.to_antennas(self.observation.pilots)
+
+    def place(self, symbols: Tensor) -> Tensor:
+        return self.to_antennas(self.link.on_grid(symbols * self.link.data_power**0.5))
+
+    def collect(self, grid: Tensor) -> Tensor:
+        return self.link.off_grid(self.by_antenna(grid).sum(2)) * self.link.data_power**0.5
+
+    def place_power(self, variance: Tensor) -> Tensor:
+        return self.to_antennas(self.link.on_grid(variance * self.link.data_power))
+
+    def collect_power(self, grid: Tensor) -> Tensor:
+        return self.link.off_grid(self.by_antenna(grid).sum(2)) * self.link.data_power
+
+    @property
+    def scores_tones(self) -> bool:
+        return True
+
+    def equalise(
+        self,
+        response: Tensor,
+        gains: Tensor,
+        symbols: Tensor,
+        spread: Tensor,
+        residual: Tensor,
+        noise: Tensor,
+        leaked: tuple[Tensor, Tensor] | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The LMMSE filter over the antennas of each tone, after soft cancellation."""
+        link, rows = self.link, residual.shape
+
+        def at_data(values: Tensor) -> Tensor:
+            return link.at_data(self.by_antenna(values)).flatten(-2)
+
+        channel = at_data(response[:, :, 0].expand(-1, -1, *rows[1:]))
+        weighted = channel * at_data(noise.reciprocal().expand(rows))[:, None]
+        matched = (weighted.conj() * at_data(residual)[:, None]).sum(2)
+        variance = link.at_data(self.by_antenna(spread)[:, :, 0]).flatten(2)
+        correction, error, _ = cancel_and_filter(correlate(channel, weighted), matched, variance)
+        return (
+            torch.add(symbols, correction.flatten(1), alpha=link.data_power**-0.5),
+            error.flatten(1) / link.data_power,
+        )

@@ -1,0 +1,294 @@
+"""A 5G uplink slot: several users on the same tones, and an antenna array at the base station."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from unfolded.channels import profiles
+from unfolded.channels.clusters import Scene, cluster_gains, on_tones, random_profile
+from unfolded.channels.fading import Hop
+from unfolded.channels.measured_array import MeasuredArray
+from unfolded.channels.tr38901 import CELLS, LINES, StandardModel
+from unfolded.dsp.constellations import Modulation
+from unfolded.dsp.ofdm import to_samples
+from unfolded.dsp.random import Random
+from unfolded.dsp.tensors import constant, scatter
+from unfolded.errors import InputError, unknown, warn
+from unfolded.extras import require_sionna
+from unfolded.links.base import Link, Prefix, every_block, per_link
+from unfolded.links.blocks import Channels
+from unfolded.links.mimo_operator import MimoOperator
+from unfolded.priors.separable import SeparablePrior, sample_covariances
+
+Count = Annotated[int, Field(ge=0)]
+
+NAMED_PROFILES = ("clusters", *CELLS, *LINES)
+# The users' channels from which the prior's covariances are taken, and how many are drawn at once.
+_FITTED, _FITTED_AT_ONCE = 1024, 32
+
+
+class MimoUplink(Link):
+    """Users with one antenna each send a slot to a panel. Each tone is multiplied by its gain.
+
+    With `training=orthogonal`, the users take turns on the tones of the `pilot_symbols`. With
+    `superimposed`, each has data everywhere, and gives the share `pilot_power` to pilots on top.
+    Every user sends unit mean power on the used tones, and `snr_db` is that over the noise of one
+    antenna. `profile` is `clusters`, a table of delays, or Sionna's `umi`, `uma` or
+    `cdl_a` to `cdl_e`.
+
+    Samples: (blocks, antennas, symbols, subcarriers). Pilots: (blocks, users, symbols, used tones).
+    Channels: `end_to_end` (blocks, users, antennas, symbols, used tones). Used tones run from the
+    lowest frequency up, and data by user, then symbol, then tone.
+    """
+
+    name: ClassVar[str] = "mimo_uplink"
+    operator: ClassVar[type[MimoOperator]] = MimoOperator
+    snr_range_db: ClassVar[tuple[float, float]] = (-10.0, 20.0)
+
+    users: Annotated[int, Field(ge=1, le=32)] = 4
+    antennas: Annotated[int, Field(ge=1, le=256)] = 16
+    antenna_rows: Annotated[int, Field(ge=1)] | None = None
+    subcarriers: Annotated[int, Field(ge=4, le=4096)] = 624
+    guard_tones: tuple[Count, Count] = (0, 0)
+    dc_null: bool = False
+    cyclic_prefix: Prefix = 44
+    symbols: Annotated[int, Field(ge=1, le=140)] = 14
+    subcarrier_spacing_hz: Annotated[float, Field(ge=1, le=1e8)] = 15e3
+    training: Literal["orthogonal", "superimposed"] = "orthogonal"
+    pilot_symbols: Annotated[tuple[Count, ...], Field(min_length=1)] = (2, 11)
+    pilot_power: Annotated[float, Field(ge=1e-4, le=0.99)] = 0.15
+    carrier_hz: Annotated[float, Field(ge=1e6, le=1e12)] = 2.6e9
+    speed_km_h: Annotated[float, Field(ge=0, le=1e4)] = 3.0
+    clusters: Annotated[int, Field(ge=1, le=256)] = 12
+    angle_spread_deg: Annotated[float, Field(ge=0, le=180)] = 15.0
+    modulation: Modulation = "16qam"
+    profile: str = "clusters"
+
+    def check(self) -> None:
+        if self.antennas % self.rows:
+            self.require_multiple("antennas", "antenna_rows")
+        if len(self.tones) < max(self.pilot_spacing, 2):
+            raise InputError(
+                f"link.subcarriers={self.subcarriers} and link.guard_tones leave {len(self.tones)} "
+                f"tones, too few for the pilots of link.users={self.users}"
+            )
+        listed = self.pilot_symbols
+        if self.training == "orthogonal" and not (
+            max(listed) < self.symbols and len(set(listed)) == len(listed) < self.symbols
+        ):
+            raise InputError(
+                f"link.pilot_symbols={list(listed)} must differ, lie below "
+                f"link.symbols={self.symbols}, and leave a symbol for data"
+            )
+        self.require_size(
+            self.block_values, "link.users, link.antennas, link.symbols and link.subcarriers"
+        )
+        _ = self._draw_channels  # a bad file or profile is an error now, not at the first draw
+        shift = self.scene.cycles_a_symbol
+        if shift > 0.1 and not self.channel_file:
+            warn(
+                f"link.speed_km_h={self.speed_km_h:g} shifts by {shift:.2f} cycles a symbol, but "
+                "this link leaves out the interference between tones that would follow"
+            )
+
+    def idle_keys(self) -> dict[str, str]:
+        source = "link.channel_file" if self.channel_file else f"link.profile={self.profile}"
+        kind = "file" if self.channel_file else self.profile
+        unused = ["profile", "carrier_hz", "speed_km_h", "subcarrier_spacing_hz"] * (kind == "file")
+        unused += ["clusters"] * (kind != "clusters")
+        unused += ["angle_spread_deg"] * (kind in ("file", *CELLS, *LINES))
+        unused += ["delay_spread_ns"] * (kind not in ("clusters", *LINES, *profiles.SCALED))
+        other = "pilot_power" if self.training == "orthogonal" else "pilot_symbols"
+        return dict.fromkeys(unused, f"with {source}") | {
+            other: f"with link.training={self.training}",
+            "sample_rate_hz": "on mimo_uplink: set link.subcarrier_spacing_hz",
+        }
+
+    def with_doppler(self, factor: float) -> Self:
+        if self.channel_file:
+            return super().with_doppler(factor)
+        return self.replace(speed_km_h=self.speed_km_h * factor)
+
+    # The slot.
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return self.symbols, self.subcarriers
+
+    @property
+    def antenna_count(self) -> int:
+        return self.antennas
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        return self.antennas, *self.grid
+
+    @property
+    def rows(self) -> int:
+        """Of the panel: `antenna_rows`, or as many as make it most nearly square."""
+        divisors = (n for n in range(1, math.isqrt(self.antennas) + 1) if self.antennas % n == 0)
+        return self.antenna_rows or max(divisors)
+
+    @cached_property
+    def tones(self) -> np.ndarray:
+        """The used tones' distances from the carrier, in spacings."""
+        below, above = self.guard_tones
+        tones = np.arange(below, self.subcarriers - above) - self.subcarriers // 2
+        return tones[tones != 0] if self.dc_null else tones
+
+    @cached_property
+    def tone_bins(self) -> np.ndarray:
+        return self.tones % self.subcarriers
+
+    @property
+    def pilot_spacing(self) -> int:
+        """How many tones apart a user's pilots are."""
+        return self.users if self.training == "orthogonal" else 1
+
+    @cached_property
+    def pilot_rows(self) -> np.ndarray:
+        """The OFDM symbols that carry pilots."""
+        is_orthogonal = self.training == "orthogonal"
+        return np.sort(self.pilot_symbols) if is_orthogonal else np.arange(self.symbols)
+
+    @cached_property
+    def data_rows(self) -> np.ndarray:
+        taken = self.pilot_symbols if self.training == "orthogonal" else ()
+        return np.setdiff1d(np.arange(self.symbols), taken)
+
+    @property
+    def data_power(self) -> float:
+        return 1.0 if self.training == "orthogonal" else 1 - self.pilot_power
+
+    @cached_property
+    def pilot_grid(self) -> np.ndarray:
+        """Fixed pseudo-random QPSK, (users, symbols, used tones)."""
+        shape = self.users, self.symbols, len(self.tones)
+        # NumPy promises that this generator's stream never changes.
+        quadrants = np.random.RandomState(0).randint(4, size=shape)
+        pilots = np.exp(0.5j * np.pi * (quadrants + 0.5))
+        if self.training == "superimposed":
+            return pilots * math.sqrt(self.pilot_power)
+        in_turn = np.arange(shape[2]) % self.users == np.c_[: self.users]
+        is_pilot = np.isin(np.c_[: self.symbols], self.pilot_rows) & in_turn[:, None]
+        return pilots * is_pilot * math.sqrt(self.users)
+
+    @property
+    def symbol_count(self) -> int:
+        return self.users * len(self.data_rows) * len(self.tones)
+
+    @property
+    def coded_symbols(self) -> np.ndarray:
+        return np.arange(self.symbol_count).reshape(self.users, -1)
+
+    @property
+    def sent_energy(self) -> float:
+        return self.users * self.symbols * len(self.tones)
+
+    @property
+    def block_values(self) -> int:
+        return math.prod(self.grid) * self.users * max(self.antennas, self.users)
+
+    def on_grid(self, values: Tensor) -> Tensor:
+        """One value for each symbol (B, S), as (B, users, symbols, used tones)."""
+        values = values.unflatten(1, (self.users, -1, len(self.tones)))
+        slot = values.new_zeros(len(values), self.users, self.symbols, len(self.tones))
+        return slot.index_copy(2, constant(self.data_rows, values), values)
+
+    def at_data(self, values: Tensor) -> Tensor:
+        """The OFDM symbols that carry data, of (..., symbols, used tones)."""
+        return values.index_select(-2, constant(self.data_rows, values))
+
+    def off_grid(self, grid: Tensor) -> Tensor:
+        return self.at_data(grid).flatten(1)
+
+    def to_samples(self, tones: Tensor) -> Tensor:
+        """The samples of OFDM symbols that have these values on the used tones."""
+        return to_samples(scatter(tones, constant(self.tone_bins, tones), self.subcarriers))
+
+    def transmit(
+        self, symbols: Tensor, noise_variance: Tensor, random: Random
+    ) -> tuple[Tensor, Tensor, Channels]:
+        blocks, pilots = len(symbols), constant(self.pilot_grid, symbols)
+        channel = self._draw_channels(random, blocks, self.users)
+        sent = self.on_grid(symbols * math.sqrt(self.data_power)) + pilots
+        samples = self.to_samples((channel * sent[:, :, None]).sum(1))
+        noisy = random.add_noise(samples, noise_variance)
+        return noisy, every_block(pilots, blocks), {"end_to_end": channel}
+
+    # The channel.
+
+    @cached_property
+    def scene(self) -> Scene:
+        seconds = (1 + self.cyclic_prefix / self.subcarriers) / self.subcarrier_spacing_hz
+        return Scene(
+            *(self.rows, self.antennas // self.rows, self.symbols, seconds),
+            *(self.carrier_hz, self.speed_km_h / 3.6, self.delay_spread_ns * 1e-9),
+        )
+
+    def paths(self) -> tuple[list[Hop], bool]:
+        """None: no formula gives these channels' statistics, so `prior` measures them."""
+        return [], False
+
+    @per_link
+    def prior(self, tolerance: float) -> SeparablePrior:
+        return SeparablePrior(lambda: self._covariances, self.users, tolerance)
+
+    @cached_property
+    def _covariances(self) -> list[np.ndarray]:
+        """Of training channels, with the shrinkage that a sample of rare late paths needs."""
+        space, time, frequency = sample_covariances(
+            self._draw_channels(Random(0, "train", step), _FITTED_AT_ONCE, 1)
+            for step in range(_FITTED // _FITTED_AT_ONCE)
+        )
+        lags = (self.tones[:, None] - self.tones) / max(self.pilot_spacing, 4)
+        anywhere = np.sinc(lags) * np.exp(-0.875j * np.pi * lags)
+        energy = np.mean(np.diag(frequency).real)
+        return [space, time, frequency + anywhere * energy * 0.1 / _FITTED]
+
+    @cached_property
+    def _draw_channels(self) -> Callable[[Random, int, int], Tensor]:
+        """Called with the numbers of blocks and users."""
+        if self.channel_file is not None:
+            cycles = self.tones / self.subcarriers
+            file = MeasuredArray(Path(self.channel_file), self.antennas, self.symbols, cycles)
+            if file.taps > self.subcarriers:
+                raise InputError(
+                    f"{self.channel_file}: {file.taps} taps do not fit within a symbol of "
+                    f"link.subcarriers={self.subcarriers} samples"
+                )
+            return file.draw
+        frequencies, draw_paths = self.tones * self.subcarrier_spacing_hz, self._own_paths
+        if self.profile in (*CELLS, *LINES):
+            require_sionna(f"link.profile={self.profile}")
+            draw_paths = StandardModel(self.profile, self.scene).draw
+        elif self.profile != "clusters":
+            _ = self._table
+        return lambda *sizes: on_tones(*draw_paths(*sizes), frequencies)
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """The profile's delays in seconds, which are not rounded, and its powers."""
+        tables = [name for name in profiles.PROFILES if name not in profiles.SHAPES]
+        if self.profile not in tables and not Path(self.profile).suffix:
+            raise unknown("link.profile", self.profile, [*NAMED_PROFILES, *tables])
+        delays_ns, powers_db = profiles.paths(self.profile, self.delay_spread_ns)
+        powers = 10 ** ((powers_db - powers_db.max()) / 10)
+        return delays_ns * 1e-9, powers / powers.sum()
+
+    def _own_paths(self, random: Random, blocks: int, users: int) -> tuple[Tensor, Tensor]:
+        if self.profile == "clusters":
+            spread = self.scene.delay_spread_s
+            delays, powers = random_profile(random, (blocks, users), self.clusters, spread)
+        else:
+            like = torch.empty(0, dtype=random.dtype, device=random.device)
+            delays, powers = (constant(x, like).expand(blocks, users, -1) for x in self._table)
+        angles = math.radians(self.angle_spread_deg)
+        return cluster_gains(random, self.scene, powers, angles), delays

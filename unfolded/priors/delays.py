@@ -1,0 +1,83 @@
+"""A fine grid of delays, and what a set of tones sees of it."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded.dsp.tensors import constant
+
+_ATOMS_A_CELL = 2
+_LEAST_EIGENVALUE = 1e-7
+
+
+class DelayGrid:
+    """D delays, at half the resolution of the band, from just before 0 to a quarter of a symbol.
+
+    Attributes:
+        responses: (D, tones), each of unit energy.
+        rank: R, of the subspace in which one user's channel is sought.
+    """
+
+    def __init__(self, tones: np.ndarray, prefix_share: float) -> None:
+        self.tones, self.span = tones, int(tones[-1] - tones[0] + 1)
+        self.lead = math.ceil(self.span / 64)
+        cells = min(max(self.span / 4, prefix_share * self.span + 2 * self.lead, 6), self.span)
+        self.delays = np.arange(math.ceil(cells * _ATOMS_A_CELL)) / _ATOMS_A_CELL - self.lead
+        self.responses = self.waves(tones) / math.sqrt(len(tones))
+        self.transform_size = self.span * _ATOMS_A_CELL
+        self.bins = tones % self.transform_size
+        self.rank = max(16, round(1.45 * math.sqrt(self.span)))
+
+    def waves(self, tones: np.ndarray) -> np.ndarray:
+        return np.exp(-2j * np.pi * np.outer(self.delays, tones) / self.span)
+
+
+class Sampling:
+    """The grid as each user's tones see it: `masks` is (U or 1, tones), `spacing` tones apart.
+
+    On those tones the delays span M dimensions, about half as many. Measured from the middle of an
+    even comb, their inner products are real, and so is all the linear algebra that follows. A
+    null at DC makes a comb uneven, and that algebra complex. In a full band it hardly counts.
+
+    Attributes:
+        atoms: (U, M, D). Each delay's response in a basis of that span, of unit norm.
+        turns: (U, 1, 1, D), the phase that the move to the middle gives each delay.
+        analysis: (U, tones, M), from a gradient on the tones to a step in that basis.
+        unambiguous: (D,), 1 for the delays that the comb can tell apart.
+    """
+
+    def __init__(self, grid: DelayGrid, masks: np.ndarray, spacing: int = 1) -> None:
+        atoms, turns, analysis = [], [], []
+        for mask in masks:
+            tones = grid.tones[mask]
+            middle = (tones[0] + tones[-1]) / 2
+            seen = grid.waves(tones - middle)
+            gram, is_even = seen.conj() @ seen.T / len(tones), len(set(np.diff(tones))) < 2
+            values, vectors = np.linalg.eigh(gram.real if is_even or spacing == 1 else gram)
+            is_kept = values[::-1] > _LEAST_EIGENVALUE
+            roots, vectors = np.sqrt(np.abs(values[::-1])), vectors[:, ::-1] * is_kept
+            turns.append(grid.waves(np.array([middle])).T[None])
+            atoms.append((vectors * roots).conj().T)
+            matched = (grid.responses / turns[-1][0].T).conj().T * mask[:, None]
+            analysis.append(matched @ (vectors.conj() / np.maximum(roots, _LEAST_EIGENVALUE)))
+        size = int(np.any(atoms, (0, 2)).sum())
+        self.atoms, self.turns = np.stack(atoms)[:, :size], np.stack(turns)
+        self.analysis = np.stack(analysis)[..., :size]
+        reach = max(grid.span / spacing, grid.lead + 1)
+        self.unambiguous = (grid.delays + grid.lead < reach).astype(float)
+        start = np.random.RandomState(0).randn(size, min(size, grid.rank))
+        self._start = start.astype(self.atoms.dtype)
+
+    def subspace(self, profile: Tensor, last: Tensor | None) -> Tensor:
+        """An orthonormal basis (B, U, M, R) of the strongest directions of `profile` (B, U, D).
+
+        It is subspace iteration from the `last` one, for a tenth of an eigendecomposition's cost.
+        """
+        profile = profile.detach().double()
+        atoms = constant(self.atoms, profile)
+        basis = constant(self._start, profile) if last is None else last
+        for _ in range(2 if last is None else 1):
+            basis = torch.linalg.qr(atoms @ (profile[..., None] * (atoms.mH @ basis))).Q
+        return basis
