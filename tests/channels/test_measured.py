@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from tests.support import SMALL, close, normal, small_link
+from tests.support import RELAYS, close, normal, small_link
 from unfolded import Hop, InputError, Random, make_receiver, score
 from unfolded.channels.measured import measured_hop
 from unfolded.formats.arrays import ArrayFile
@@ -95,7 +95,7 @@ def test_splits_are_disjoint_and_the_prior_sees_only_the_first(tmp_path):
     assert [len(part) for part in seen] == [70, 10, 20] and len(set.union(*seen)) == 100
 
 
-@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("name", RELAYS)
 def test_soft_works_on_channels_from_a_file_on_every_link(tmp_path, name):
     steps = 1 if name in ("sfbc_relay", "single_carrier_relay") else 80
     np.save(

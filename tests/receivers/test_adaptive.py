@@ -149,3 +149,9 @@ def test_training_with_the_default_loss_lowers_the_error(name):
     keys = {"max_steps": 25, "blocks": 8, "snr_db": [-5, 0], "validation_batches": 1}
     trained, batch = unfolded.train(link, receiver, **keys), link.draw(64, -3.0)
     assert nmse(trained, batch)[0] < nmse(receiver, batch)[0] - 0.1
+
+
+def test_a_long_channel_at_a_high_snr_gets_the_directions_that_it_needs():
+    link = link_with(subcarriers=192, users=1, antennas=2, clusters=60, delay_spread_ns=400)
+    receiver = make_receiver("adaptive", weights="pretrained", link=link)
+    assert nmse(receiver, link.draw(2, 40.0))[-1] < -44

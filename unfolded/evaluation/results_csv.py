@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +82,9 @@ def _row(path: Path, cells: dict[str, str]) -> Result:
         for key, cell in cells.items()
         if cell and _SETTING.fullmatch(key)
     }
+    for key, usual in _defaults(row.link, row.receiver).items():
+        if type(usual) in (int, float) and isinstance(config.get(key), str):
+            raise ValueError(f"{key} is {cells[key]!r}, not a plain number")
     for key, text in row.overrides.items():
         if _disagree(config.get(key), _setting(text)):
             raise ValueError(f"{key} is {cells[key]!r} in its column, but {text} under settings")
@@ -93,14 +97,22 @@ def _disagree(column: Any, override: Any) -> bool:
     return is_number and not isinstance(column, str) and not math.isclose(column, override)
 
 
+@cache
+def _defaults(link: str, receiver: str) -> dict[str, Any]:
+    """What a stored file means by leaving a built-in key out."""
+    kind = RECEIVERS.get(receiver)
+    return {
+        group.prefix + key: value
+        for group in (LINKS.get(link), kind and kind.Options, Mismatch)
+        if group
+        for key, value in (group.defaults() | group.former_values()).items()
+    }
+
+
 def _first_config(row: Result) -> dict[str, Any]:
     """Version 1 names only what differs from the defaults, which no release changes."""
     receiver = RECEIVERS.get(row.receiver)
-    config: dict[str, Any] = {"precision": "single", "split": "test"}
-    for group in (LINKS.get(row.link), receiver and receiver.Options, Mismatch):
-        if group:
-            values = group.defaults() | group.former_values()
-            config |= {group.prefix + key: value for key, value in values.items()}
+    config = {"precision": "single", "split": "test"} | _defaults(row.link, row.receiver)
     config.pop("receiver.iterations", None)
     if receiver and receiver.default_iterations and not row.weights:
         config["receiver.iterations"] = receiver.default_iterations

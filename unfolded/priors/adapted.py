@@ -113,7 +113,7 @@ class AdaptedPrior:
         sampling, gain = view.sampling, view.parts.gains[..., :1, None] + TINY
         variances = belief.variances if belief else _periodogram(view) / gain
         profile = (variances.detach() * gain).sum(2) + _FIRST_VARIANCE / 10
-        subspace = sampling.subspace(profile, belief.subspace if belief else None)
+        subspace = sampling.subspace(profile, belief.subspace if belief else None, bool(belief))
         exact_atoms = subspace.mH @ constant(sampling.atoms, subspace)
         atoms, reduced = _like(exact_atoms, gain), _over_last(view.seen, subspace.conj())
 

@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.dsp.tensors import constant
+from unfolded.dsp.tensors import constant, power
 
 _ATOMS_A_CELL = 2
 _LEAST_EIGENVALUE = 1e-7
+# The SNR that a user's subspace may leave out, over all its beams.
+_MOST_OUTSIDE = 100.0
 
 
 class DelayGrid:
@@ -17,7 +19,7 @@ class DelayGrid:
 
     Attributes:
         responses: (D, tones), each of unit energy.
-        rank: R, of the subspace in which one user's channel is sought.
+        rank: R, of the subspace in which one user's channel is first sought.
     """
 
     def __init__(self, tones: np.ndarray, prefix_share: float) -> None:
@@ -67,17 +69,26 @@ class Sampling:
         self.analysis = np.stack(analysis)[..., :size]
         reach = max(grid.span / spacing, grid.lead + 1)
         self.unambiguous = (grid.delays + grid.lead < reach).astype(float)
-        start = np.random.RandomState(0).randn(size, min(size, grid.rank))
-        self._start = start.astype(self.atoms.dtype)
+        self._start = np.random.RandomState(0).randn(size, size).astype(self.atoms.dtype)
+        self._rank = min(size, grid.rank)
 
-    def subspace(self, profile: Tensor, last: Tensor | None) -> Tensor:
+    def subspace(self, profile: Tensor, last: Tensor | None, may_grow: bool) -> Tensor:
         """An orthonormal basis (B, U, M, R) of the strongest directions of `profile` (B, U, D).
 
         It is subspace iteration from the `last` one, for a tenth of an eigendecomposition's cost.
+        A long channel at a high SNR needs more directions, and the estimate diverges without them.
         """
         profile = profile.detach().double()
-        atoms = constant(self.atoms, profile)
-        basis = constant(self._start, profile) if last is None else last
-        for _ in range(2 if last is None else 1):
-            basis = torch.linalg.qr(atoms @ (profile[..., None] * (atoms.mH @ basis))).Q
-        return basis
+        atoms, start = constant(self.atoms, profile), constant(self._start, profile)
+        basis, steps = (start[:, : self._rank], 2) if last is None else (last, 1)
+        while True:
+            for _ in range(steps):
+                basis = torch.linalg.qr(atoms @ (profile[..., None] * (atoms.mH @ basis))).Q
+            rank, steps = basis.shape[-1], 2
+            if not may_grow or rank == len(start) or basis.is_meta:
+                return basis
+            outside = (profile * (1 - power(basis.mH @ atoms).sum(-2))).sum(-1)
+            if not (outside > _MOST_OUTSIDE).any():
+                return basis
+            more = start[:, rank : rank + rank // 2].expand(*basis.shape[:-1], -1)
+            basis = torch.cat([basis, more], -1)
