@@ -5,7 +5,7 @@ import argparse
 import unfolded
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--slots", type=int, default=16)
+parser.add_argument("--slots", type=int, default=10)
 arguments = parser.parse_args()
 
 SETTINGS: list[dict[str, object]] = [

@@ -143,8 +143,7 @@ if arguments.plot:
         axes.plot(range(-10, 11, 5), values, dashes, color="0.4", label=f"published: {name}")
     for name, style in ("LS, linear", "x"), ("ours, pilots", "o-"), ("ours, with data", "s-"):
         levels, reaches = np.transpose(curves[name])
-        axes.errorbar(arguments.ebno, levels, reaches, fmt=style, label=f"measured here: {name}")
-    axes.set_xticks(range(-10, 11, 5))
+        axes.errorbar(arguments.ebno, levels, reaches, fmt=style, label=f"our draws: {name}")
     axes.grid(True, linewidth=0.3)
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
     figure.savefig(arguments.plot, dpi=130)

@@ -1,5 +1,6 @@
 """The channels, the code and the estimator block that need the `sionna` extra."""
 
+import runpy
 import sys
 
 import numpy as np
@@ -17,7 +18,7 @@ from sionna.phy.ofdm import (
 from sionna.phy.utils import ebnodb2no
 
 import unfolded
-from tests.support import NO_WANDB, SMALL, close, composed, small_link
+from tests.support import NO_WANDB, ROOT, SMALL, close, composed, small_link
 from unfolded import InputError, make_link, make_receiver, read_results, score
 
 SLOT = {"guard_tones": [3, 4], "dc_null": True, "subcarriers": 56, "users": 4}
@@ -200,6 +201,14 @@ def test_a_links_own_key_of_that_name_is_left_to_it():
         code_rate: float = 0.1
 
     assert Own().draw(1, 0.0)[1].messages is None
+
+
+def test_the_benchmarks_system_runs_and_ours_beats_sionnas_lmmse(monkeypatch, capsys):
+    small = "--slots 2 --ebno 5 --subcarriers 24 --lmmse --fitted 16"
+    monkeypatch.setattr(sys, "argv", ["example", *small.split()])
+    found = runpy.run_path(str(ROOT / "examples/sionna_benchmark.py"))["curves"]
+    assert found["ours, with data"][0][0] < found["LMMSE"][0][0] < found["LS, linear"][0][0]
+    assert "less true channel" in capsys.readouterr().out
 
 
 def test_without_sionna_the_message_says_what_to_install(monkeypatch):

@@ -1,3 +1,5 @@
+import runpy
+
 import numpy as np
 import pytest
 import scipy.special
@@ -6,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import unfolded
-from tests.support import SMALL, close, normal, small_link
+from tests.support import ROOT, SMALL, close, normal, small_link
 from unfolded import InputError, SettingsWarning, make_link, make_receiver, score
 from unfolded.channels.clusters import Scene, cluster_gains, on_tones
 from unfolded.dsp.mimo import cancel_and_filter, correlate
@@ -157,3 +159,11 @@ def test_bad_settings_are_named(changes, message):
 def test_a_key_without_effect_gets_a_warning():
     with pytest.warns(SettingsWarning, match="link.clusters=3 has no effect"):
         make_link("mimo_uplink", **SMALL["mimo_uplink"], profile="etu", clusters=3)
+
+
+def test_the_manuals_own_receiver_trains_here_and_gains_from_its_iterations():
+    turbo, link = runpy.run_path(str(ROOT / "examples/own_receiver.py"))["Turbo"], mimo()
+    trained = unfolded.train(link, turbo, iterations=2, max_steps=2, blocks=2, validation_batches=1)
+    observation, truth = link.draw(16, 20.0)
+    first, *_, last = (score(estimate, truth)["nmse_db"] for estimate in trained(observation))
+    assert last < first - 1 < -15

@@ -139,7 +139,8 @@ def test_no_matrix_spans_users_antennas_and_delays():
     observation, truth = make_link("mimo_uplink").draw(1, 0.0)
     with LargestTensor() as watcher, torch.no_grad():
         make_receiver("adaptive", iterations=1)(observation)
-    assert watcher.values < 2 * truth.channels["end_to_end"].numel()
+    # Such a matrix would have (4·16·312)² entries, 700 times as many as the channel.
+    assert watcher.values < 8 * truth.channels["end_to_end"].numel()
 
 
 @pytest.mark.parametrize("name", ["adaptive", "cnn"])
@@ -151,7 +152,11 @@ def test_training_with_the_default_loss_lowers_the_error(name):
     assert nmse(trained, batch)[0] < nmse(receiver, batch)[0] - 0.1
 
 
-def test_a_long_channel_at_a_high_snr_gets_the_directions_that_it_needs():
-    link = link_with(subcarriers=192, users=1, antennas=2, clusters=60, delay_spread_ns=400)
-    receiver = make_receiver("adaptive", weights="pretrained", link=link)
-    assert nmse(receiver, link.draw(2, 40.0))[-1] < -44
+def test_a_long_channel_at_a_high_snr_gets_the_directions_that_it_needs(tmp_path, monkeypatch):
+    rows = "".join(f"{delay},0\n" for delay in range(0, 3200, 50))
+    (tmp_path / "long.csv").write_text("delay_ns,power_db\n" + rows)
+    link = link_with(subcarriers=192, users=1, antennas=2, profile=str(tmp_path / "long.csv"))
+    receiver, batch = make_receiver("adaptive", weights="pretrained", link=link), link.draw(2, 30.0)
+    assert nmse(receiver, batch)[-1] < -35
+    monkeypatch.setattr("unfolded.priors.delays._MOST_OUTSIDE", np.inf)
+    assert nmse(receiver, batch)[-1] > -20

@@ -223,8 +223,10 @@ def test_a_receiver_can_swap_the_prior():
 
 
 def test_a_setting_whose_digits_a_spreadsheet_grouped_is_not_read_as_text(tmp_path):
-    unfolded.evaluate("multi_relay", "ls", snr_db=0, blocks=1, out=tmp_path / "run", wandb={"mode": "disabled"})
+    unfolded.evaluate(
+        "multi_relay", "ls", snr_db=0, blocks=1, out=tmp_path / "run", wandb={"mode": "disabled"}
+    )
     path = tmp_path / "run/results.csv"
     path.write_text(path.read_text().replace("500000.0", '"500,000.0"'))
-    with pytest.raises(unfolded.InputError, match="line 2: link.sample_rate_hz is '500,000.0'"):
+    with pytest.raises(unfolded.InputError, match=r"line 2: link.sample_rate_hz is '500,000.0'"):
         unfolded.read_results(path)

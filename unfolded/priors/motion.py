@@ -62,7 +62,9 @@ def measured_spread(parts: Components, seen: Tensor, snr: Tensor) -> Tensor:
         return torch.full_like(parts.lever, USUAL_SPREAD)
     # Strong paths count most. A weak level with a strong slope is only one fast path.
     weights = snr / (1 + snr * parts.gains[..., 1:2] / (parts.gains[..., :1] + TINY))
-    level, slope = ((power(seen[:, :, :2]) - 1) * weights[:, :, None]).sum(-1).clamp_min(0).unbind(2)
+    level, slope = (
+        ((power(seen[:, :, :2]) - 1) * weights[:, :, None]).sum(-1).clamp_min(0).unbind(2)
+    )
     scale = level * parts.lever**2
     information = (scale / (weights.square().sum(-1).sqrt() + TINY)).square()
     variance = slope / (scale + TINY) * information / (information + _WIDE_SPREAD**-4)
