@@ -63,7 +63,7 @@ def test_the_examples_on_a_page_run_in_order(cli, tmp_path, monkeypatch, page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+        assert target.startswith("https:") or (page.parent / target).exists(), target
 
 
 @pytest.mark.parametrize("name", LINKS)
