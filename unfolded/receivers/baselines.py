@@ -1,6 +1,7 @@
 """The estimators from pilots that every comparison is expected to have."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,14 +104,12 @@ class Cnn(LinearInterpolation):
         mean, level = own.mean(2, keepdim=True), noise.mean((2, 3), keepdim=True).sqrt() / scale
         level = level.clamp_max(1)
         inputs = torch.broadcast_tensors(own.real, own.imag, mean.real, mean.imag, level)
-        hidden = self.network.convolve(layer, "first", torch.stack(inputs, 3))
-        for index in range(0, len(self._DILATIONS), 2):
-            inner = hidden
-            for each in (index, index + 1):
-                inner = self.network.convolve(layer, f"inner_{each}", inner, self._DILATIONS[each])
-                inner = inner.relu() if each == index else inner
-            hidden = hidden + inner
-        real, imaginary = self.network.convolve(layer, "last", hidden).unbind(3)
+        convolve = partial(self.network.convolve, layer)
+        hidden = convolve("first", torch.stack(inputs, 3))
+        for n in range(0, len(self._DILATIONS), 2):
+            inner = convolve(f"inner_{n}", hidden, self._DILATIONS[n]).relu()
+            hidden = hidden + convolve(f"inner_{n + 1}", inner, self._DILATIONS[n + 1])
+        real, imaginary = convolve("last", hidden).unbind(3)
         return rough + torch.complex(real, imaginary) * scale
 
     def _stated(self, error: Tensor) -> Tensor | None:
