@@ -91,4 +91,4 @@ def test_sigterm_ends_every_process(tmp_path, target):
     for each in {"first": [first], "all": [first, second]}[target]:
         each.send_signal(signal.SIGTERM)
     finish(process, 130)
-    assert not second.is_running() or second.status() == psutil.STATUS_ZOMBIE
+    assert not second.is_running()

@@ -19,7 +19,7 @@ from unfolded.dsp.random import seeded_layers
 from unfolded.errors import InputError, NumericalError
 from unfolded.training.cluster import is_first_process, srun_tasks
 from unfolded.training.data import LinkDataModule
-from unfolded.training.interrupts import Interrupted, Interrupts
+from unfolded.training.interrupts import Interrupted, Interrupts, end_children
 from unfolded.training.job import Job
 from unfolded.training.keeper import CheckpointFiles, Keeper, Record, Report
 from unfolded.training.module import ReceiverModule
@@ -100,6 +100,7 @@ def _run(
     if interrupts.seen and job.is_distributed and not is_first_process():
         raise SystemExit(0)  # Lightning kills the first process if another one fails
     if interrupts.seen:
+        end_children(trainer)
         raise KeyboardInterrupt
 
 

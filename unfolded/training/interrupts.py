@@ -1,6 +1,7 @@
 """Ending a training on Ctrl-C or SIGTERM, with no process left waiting for another."""
 
 import signal
+import subprocess
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM
+_SECONDS_TO_END = 30
 
 
 class Interrupted(Exception):
@@ -48,6 +50,16 @@ class Interrupts(Callback):
 
     def _note(self, *_: Any) -> None:
         self.seen = True
+
+
+def end_children(trainer: Trainer) -> None:
+    """Wait for the processes that this one started, so that none outlives the command."""
+    for child in getattr(trainer.strategy.launcher, "procs", ()):
+        try:
+            child.wait(_SECONDS_TO_END)
+        except subprocess.TimeoutExpired:
+            child.kill()
+            child.wait()
 
 
 def _handle(handlers: dict[signal.Signals, Any]) -> None:
