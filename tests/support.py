@@ -2,15 +2,15 @@
 
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from unfolded import SettingsWarning, make_link
+from unfolded import make_link
 from unfolded.cli.configs import Composer, resolve
 from unfolded.cli.sources import searching
+from unfolded.errors import unwarned
 from unfolded.receivers import RECEIVERS
 from unfolded.receivers.base import Oracle
 
@@ -64,9 +64,20 @@ PAIRS = [
 def small_link(name, receiver=None, **changes):
     if name == "ofdma_uplink" and receiver in ("fdm_pilots", *INTERPOLATING):
         changes = {"training": "multiplexed", "multiplexed_pilots": 4} | changes
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SettingsWarning)
+    with unwarned():
         return make_link(name, **SMALL[name] | changes)
+
+
+def odd_design(link, seed=0):
+    """`link` with values far from the paper's, as an optimiser might leave them."""
+    random, values = np.random.default_rng(seed), {}
+    for name, start in link.design_start.items():
+        if np.iscomplexobj(start):
+            values[name] = start + random.normal(size=(*start.shape, 2)) @ [0.3, 0.3j]
+        else:
+            values[name] = start * np.exp(-random.random(start.shape))
+    with unwarned():
+        return link.replace(design=values)
 
 
 def run(receiver, observation, truth):

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from unfolded.links import make_link
     from unfolded.links.base import Link
     from unfolded.links.blocks import Observation, Truth
+    from unfolded.links.design import learnable
     from unfolded.links.operator import Operator
     from unfolded.receivers.base import Estimate, Receiver, State
     from unfolded.receivers.values import Layer, Value
@@ -55,6 +56,7 @@ __all__ = [
     "Truth",
     "Value",
     "evaluate",
+    "learnable",
     "make_link",
     "make_receiver",
     "plot",
@@ -72,6 +74,7 @@ _MODULES = (
     "links",
     "links.base",
     "links.blocks",
+    "links.design",
     "receivers.base",
     "evaluation.metrics",
     "evaluation.results",

@@ -4,6 +4,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 
 _LIBRARIES = "unfolded", "pydantic", "torch"
 
@@ -26,6 +27,10 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, SettingsWarning, stacklevel=level)
+
+
+def unwarned() -> AbstractContextManager[None]:
+    return warnings.catch_warnings(action="ignore", category=SettingsWarning)
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import SMALL, close, normal, small_link
+from tests.support import SMALL, close, normal, odd_design, small_link
 from unfolded.priors.separable import SeparablePrior
 
 CASES = [
@@ -12,11 +12,17 @@ CASES = [
     ("single_carrier_relay", {"placement": "first_slot", "relays": 3}),
     ("mimo_uplink", {"training": "superimposed", "guard_tones": [3, 2], "dc_null": True}),
 ]
+CASES += [(name, changes | {"design": "odd"}) for name, changes in CASES]
+
+
+def build(name, design=None, **changes):
+    link = small_link(name, **changes)
+    return odd_design(link) if design else link
 
 
 @pytest.fixture(params=CASES, ids=str)
 def setting(request):
-    link = small_link(request.param[0], **request.param[1])
+    link = build(request.param[0], **request.param[1])
     observation, truth = link.draw(2, 15.0, precision="double")
     operator = link.operator(observation)
     return operator, truth.symbols, normal(2, operator.prior.size)
@@ -78,7 +84,7 @@ def test_true_channel_and_symbols_explain_a_noiseless_block(name, changes):
         "single_carrier_relay": {"relay_snr_db": 120},
         "sfbc_relay": {"profile": "uniform", "taps": 1},
     }
-    link = small_link(name, **changes, **quiet.get(name, {}))
+    link = build(name, **changes, **quiet.get(name, {}))
     observation, truth = link.draw(2, 120.0, precision="double")
     operator = link.operator(observation, 1e-12)
     close(

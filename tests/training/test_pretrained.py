@@ -8,10 +8,10 @@ import torch
 from tests.support import ROOT, composed
 from unfolded import make_link, make_receiver, score
 from unfolded.evaluation.monte_carlo import Plan
+from unfolded.formats.weights import PRETRAINED
 from unfolded.papers.lab import Lab
 from unfolded.papers.study import STUDIES
 from unfolded.training.settings import TrainerSettings
-from unfolded.training.weights import PRETRAINED
 
 SHIPPED = [
     (link, name) for link, study in STUDIES.items() for name in (study.probe.receiver, "soft")

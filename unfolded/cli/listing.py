@@ -6,12 +6,12 @@ from importlib.resources import files
 from unfolded.channels.profiles import PROFILES
 from unfolded.cli.sources import CONFIG_MODULE, defaults_of, settings_class
 from unfolded.errors import unknown
+from unfolded.formats.weights import shipped_design, shipped_weights
 from unfolded.links import LINKS
 from unfolded.links.base import Link
 from unfolded.links.mimo_uplink import NAMED_PROFILES
 from unfolded.receivers import RECEIVERS
 from unfolded.reporting.tables import print_table
-from unfolded.training.weights import pretrained_receivers
 
 
 def show(arguments: Sequence[str]) -> None:
@@ -23,7 +23,11 @@ def show(arguments: Sequence[str]) -> None:
     if names:
         return
     rows = [
-        (name, _summary(link), ", ".join(pretrained_receivers(name)))
+        (
+            name,
+            _summary(link),
+            ", ".join([*shipped_weights(name), *["a design"] * bool(shipped_design(name))]),
+        )
         for name, link in LINKS.items()
     ]
     print_table("Links", ["link", "what it is", "pretrained receivers"], rows)

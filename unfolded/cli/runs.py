@@ -7,7 +7,7 @@ from unfolded.cli.verb import Verb
 from unfolded.errors import InputError, warn
 from unfolded.evaluation.results import Result
 from unfolded.reporting.progress import say
-from unfolded.reporting.tables import print_results
+from unfolded.reporting.tables import print_results, print_table
 from unfolded.runs.comparison import CompareKeys, Comparison
 from unfolded.runs.evaluation import EvaluateKeys, Evaluation
 from unfolded.runs.training import Training, TrainKeys
@@ -45,6 +45,8 @@ class Train(Verb):
     def run(self, folder: Path) -> float:
         self.training.run(folder, say)
         if self.training.results:  # the first process alone tests
+            if table := self.training.emissions:
+                print_table(table.title, table.columns, table.rows)
             _show(folder, self.training.results)
             print(f"Weights: {folder / 'weights.pt'}")
         return self.training.best_loss

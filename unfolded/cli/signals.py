@@ -9,7 +9,7 @@ from unfolded.evaluation.signals import check_size, detect, read_observation, si
 from unfolded.formats.arrays import check_writable
 from unfolded.process import using_threads
 from unfolded.receivers.base import Oracle
-from unfolded.runs.contenders import make_contender
+from unfolded.runs.contenders import make_contender, warn_of_unused_design
 from unfolded.runs.keys import LinkKeys, ReceiverKeys, Text
 
 
@@ -66,6 +66,7 @@ class Detect(_WritesFile):
             raise InputError("detect needs input=FILE, a .npz or .mat file of received blocks")
         super().prepare()
         self.receiver = make_contender(self.keys.receiver_entry, self.link, 0).receiver
+        warn_of_unused_design(self.receiver, self.link)
         if isinstance(self.receiver, Oracle):
             raise InputError(f"receiver={self.receiver.name} needs the truth; use evaluate")
 

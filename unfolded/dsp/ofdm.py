@@ -21,6 +21,11 @@ def add_prefix(samples: Tensor, length: int) -> Tensor:
     return torch.cat([samples[..., samples.shape[-1] - length :], samples], -1)
 
 
+def on_air(tones: Tensor, prefix: int) -> Tensor:
+    """The samples of OFDM symbols (..., tones), each with its prefix."""
+    return add_prefix(to_samples(tones), min(prefix, tones.shape[-1]))
+
+
 @lru_cache(maxsize=64)
 def steering(delays: tuple[int, ...], tones: int) -> np.ndarray:
     """exp(-j2π·delay·k/tones), of shape (delays, tones)."""

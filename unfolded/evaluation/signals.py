@@ -49,7 +49,8 @@ def simulate(path: Path, link: Link, snr_db: float, plan: Plan, blocks: int) -> 
         }
         for observation, truth in draw_batches(link, snr_db, plan, blocks)
     )
-    _write(path, link, batches)
+    noise = link.noise_variance(torch.tensor([snr_db], dtype=torch.float64))
+    _write(path, link, batches, _design(link, noise))
 
 
 def detect(path: Path, observation: Observation, receiver: Receiver, device: str) -> None:
@@ -95,6 +96,7 @@ def read_observation(path: Path, link: Link, precision: str) -> Observation:
         raise InputError(f"{path}: values are far too large; scale them to a channel of unit power")
     if not link.accepts_any_pilots and not np.allclose(pilots, own_pilots.numpy(), atol=1e-4):
         raise InputError(f"{path}: 'pilots' differ from the fixed pilots of {link.name}")
+    _check_design(file, link, float(noise.real.flat[0]))
     dtype = torch.complex64 if precision == "single" else torch.complex128
     pilots = pilots[:1] if (pilots == pilots[:1]).all() else pilots
     tensors = (
@@ -120,15 +122,32 @@ def _shaped(
 def _check_link(file: ArrayFile, link: Link) -> None:
     try:
         saved = dict(json.loads(file.read("link_json").astype(np.uint8).tobytes()))
+        saved = ({"design": None} if link.is_designed else {}) | saved
     except (ValueError, TypeError):
         raise InputError(f"{file.path}: 'link_json' is damaged") from None
     for key, value in json.loads(_describe(link)).items():
+        if key == "design" and link.is_designed and saved.get(key):
+            continue  # its file may have moved, so `_check_design` compares the values
         if saved.get(key, value) != value and key != "snr_as":
             name = "link" if key == "name" else f"link.{key}"
             message = f"{file.path} was made with {name}={saved[key]}, not {value}"
             if not key.startswith(_STATISTICS):
                 raise InputError(message)
             warn(message)
+
+
+def _design(link: Link, noise_variance: Tensor) -> dict[str, np.ndarray]:
+    values = link.transmitter(noise_variance) if link.is_designed else {}
+    return {f"design_{name}": value.resolve_conj().numpy() for name, value in values.items()}
+
+
+def _check_design(file: ArrayFile, link: Link, noise_variance: float) -> None:
+    for name, own in _design(link, torch.tensor([noise_variance], dtype=torch.float64)).items():
+        saved = file.read(name).ravel() if name in file.names else own.ravel()
+        if saved.size != own.size or not np.allclose(saved, own.ravel(), 1e-4, 1e-6):
+            raise InputError(
+                f"{file.path}: '{name}' differs from that of link.design={link.design}"
+            )
 
 
 def _describe(link: Link) -> str:
@@ -139,10 +158,16 @@ def _named(channels: Channels) -> dict[str, Tensor]:
     return {f"channel_{name}": taps for name, taps in channels.items()}
 
 
-def _write(path: Path, link: Link, batches: Iterable[Mapping[str, Tensor]]) -> None:
+def _write(
+    path: Path,
+    link: Link,
+    batches: Iterable[Mapping[str, Tensor]],
+    design: Mapping[str, np.ndarray] | None = None,
+) -> None:
     parts = [
         {name: value.cpu().resolve_conj().numpy() for name, value in b.items()} for b in batches
     ]
     arrays = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
+    arrays |= design or {}
     described = np.frombuffer(_describe(link).encode(), np.uint8)
     write_arrays(path, arrays | {"link_json": described, "format_version": np.int32(_VERSION)})

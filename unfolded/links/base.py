@@ -21,6 +21,8 @@ from unfolded.dsp.constellations import Constellation, Modulation, constellation
 from unfolded.dsp.random import Precision, Random, Split
 from unfolded.errors import InputError, warn
 from unfolded.links.blocks import Channels, Observation, Truth
+from unfolded.links.design import Changes, Design, as_array, declared_by, given_design
+from unfolded.links.emissions import listening, radiate
 from unfolded.links.operator import Operator
 from unfolded.priors.given import ChannelPrior
 from unfolded.priors.separable import SeparablePrior
@@ -76,6 +78,8 @@ class Link(Settings):
     # Whether to report the mean of each user's NMSE in each step, as zhang2009's (37) does.
     reports_symbol_mean: ClassVar[bool] = False
     _rate_only_places_delays: ClassVar[bool] = False
+    # The keys that only say where a design starts.
+    _start_keys: ClassVar[tuple[str, ...]] = ()
 
     modulation: Modulation = "qpsk"
     profile: str = "uniform"
@@ -84,10 +88,18 @@ class Link(Settings):
     channel_file: str | None = None
     code_rate: Annotated[float, Field(ge=0.2, le=0.92)] | None = added(None)
     snr_as: Literal["snr", "ebno"] = added("snr")
+    design: str | None = added(None)
 
     def __init__(self, **values: Any) -> None:
-        super().__init__(**values)
+        design = given_design(self.name, values.get("design")) if self._has_key("design") else None
+        super().__init__(**values | ({"design": design.source} if design else {}))
+        vars(self)["design_in_use"] = design and self._fitted(design)
         _ = self.channel_code  # a code that does not fit is an error now, not at the first draw
+
+    @classmethod
+    def _has_key(cls, key: str) -> bool:
+        """A link from before a key may have declared one of that name for its own use."""
+        return key in cls.former_values()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -144,8 +156,7 @@ class Link(Settings):
 
     @cached_property
     def channel_code(self) -> Code | None:
-        # A link from before this key may have declared one of that name for its own use.
-        if self.code_rate is None or "code_rate" not in self.former_values():
+        if self.code_rate is None or not self._has_key("code_rate"):
             return None
         width = self.constellation.bits_per_symbol
         return Code(self.code_rate, self.coded_symbols, width, math.prod(self.grid))
@@ -156,6 +167,11 @@ class Link(Settings):
         paths, within_symbol = self.paths()
         per_path = max(path.taps for path in paths) * 4 if within_symbol else len(paths)
         return math.prod(self.sample_shape) * len(paths) * per_path
+
+    @property
+    def named_files(self) -> list[str | None]:
+        """The settings that may name a file, on whose content results depend."""
+        return [self.channel_file, self.profile, self.design if self.is_designed else None]
 
     @property
     def constellation(self) -> Constellation:
@@ -244,6 +260,61 @@ class Link(Settings):
             bits, symbols, channels, *self.scored, messages, self.channel_code
         )
 
+    # The transmitter's design.
+
+    @cached_property
+    def is_designed(self) -> bool:
+        return self.design is not None and self._has_key("design")
+
+    @cached_property
+    def design_in_use(self) -> Design | None:
+        return None
+
+    @cached_property
+    def design_start(self) -> dict[str, np.ndarray]:
+        """The classical value of each `learnable`."""
+        declared = declared_by(type(self))
+        return {name: as_array(each.start(self), each.kind) for name, each in declared.items()}
+
+    def transmitter(self, noise_variance: Tensor) -> dict[str, Tensor]:
+        """What the design comes to once each node's power is fixed. `simulate` exports this."""
+        return {name: getattr(self, name)(noise_variance) for name in self.design_start}
+
+    def radiate(self, nodes: Callable[[], dict[str, Tensor]]) -> None:
+        """Tell `emissions` what each node sends: (blocks, ..., a symbol's samples with its prefix).
+
+        Call it in `transmit`. `nodes` runs only if the samples are asked for.
+        """
+        radiate(nodes)
+
+    def emissions(
+        self, blocks: int, snr_db: float, seed: int = 0, **keys: Any
+    ) -> dict[str, Tensor]:
+        """The samples that each node sends in the blocks of `draw`, prefixes included."""
+        with listening() as heard:
+            self.draw(blocks, snr_db, seed, **keys)
+        return heard
+
+    def _fitted(self, design: Design) -> Design:
+        kinds = {name: each.kind for name, each in declared_by(type(self)).items()}
+        if not kinds:
+            raise InputError(f"link={self.name} has no design: it declares no learnable values")
+        if isinstance(design, Changes):
+            design = design.laid_over(self.design_start, kinds)
+        design.check(self.name, self.design_start, kinds)
+        return design
+
+    def replace(self, **changes: Any) -> Self:
+        kept = {"design": self.design_in_use} if self.design_in_use else {}
+        return super().replace(**kept | changes)
+
+    def __getstate__(self) -> dict[Any, Any]:
+        state = super().__getstate__()
+        state["__dict__"]["design_in_use"] = self.design_in_use
+        return state
+
+    # Checks and parts for the links themselves.
+
     def idle_keys(self) -> dict[str, str]:
         source = "link.channel_file" if self.channel_file else f"link.profile={self.profile}"
         is_shape = self.profile in SHAPES and not self.channel_file
@@ -252,7 +323,13 @@ class Link(Settings):
             keys.append("delay_spread_ns")
         if self._rate_only_places_delays and (self.channel_file or is_shape):
             keys.append("sample_rate_hz")
-        return dict.fromkeys([*keys, *(() if is_shape else self._tap_keys)], f"with {source}")
+        idle = dict.fromkeys([*keys, *(() if is_shape else self._tap_keys)], f"with {source}")
+        return idle | self._idle_by_design
+
+    @property
+    def _idle_by_design(self) -> dict[str, str]:
+        is_saved = self.is_designed and not str(self.design).startswith("unsaved")
+        return dict.fromkeys(self._start_keys if is_saved else (), "with link.design")
 
     @property
     def _tap_keys(self) -> tuple[str, ...]:

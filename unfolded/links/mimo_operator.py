@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
 from unfolded.dsp.mimo import cancel_and_filter, correlate
@@ -29,17 +28,21 @@ class MimoOperator(Operator["MimoUplink"]):
     def pilots(self) -> Tensor:
         return self.to_antennas(self.observation.pilots)
 
+    @cached_property
+    def amplitudes(self) -> Tensor:
+        return self.link.amplitudes(self.noise_variance)
+
     def place(self, symbols: Tensor) -> Tensor:
-        return self.to_antennas(self.link.on_grid(symbols * self.link.data_power**0.5))
+        return self.to_antennas(self.link.on_grid(symbols * self.amplitudes))
 
     def collect(self, grid: Tensor) -> Tensor:
-        return self.link.off_grid(self.by_antenna(grid).sum(2)) * self.link.data_power**0.5
+        return self.link.off_grid(self.by_antenna(grid).sum(2)) * self.amplitudes
 
     def place_power(self, variance: Tensor) -> Tensor:
-        return self.to_antennas(self.link.on_grid(variance * self.link.data_power))
+        return self.to_antennas(self.link.on_grid(variance * self.amplitudes.square()))
 
     def collect_power(self, grid: Tensor) -> Tensor:
-        return self.link.off_grid(self.by_antenna(grid).sum(2)) * self.link.data_power
+        return self.link.off_grid(self.by_antenna(grid).sum(2)) * self.amplitudes.square()
 
     @property
     def scores_tones(self) -> bool:
@@ -66,7 +69,5 @@ class MimoOperator(Operator["MimoUplink"]):
         matched = (weighted.conj() * at_data(residual)[:, None]).sum(2)
         variance = link.at_data(self.by_antenna(spread)[:, :, 0]).flatten(2)
         correction, error, _ = cancel_and_filter(correlate(channel, weighted), matched, variance)
-        return (
-            torch.add(symbols, correction.flatten(1), alpha=link.data_power**-0.5),
-            error.flatten(1) / link.data_power,
-        )
+        inverse = self.amplitudes.reciprocal()
+        return symbols + correction.flatten(1) * inverse, error.flatten(1) * inverse.square()

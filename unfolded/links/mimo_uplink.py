@@ -17,13 +17,15 @@ from unfolded.channels.fading import Hop
 from unfolded.channels.measured_array import MeasuredArray
 from unfolded.channels.tr38901 import CELLS, LINES, StandardModel
 from unfolded.dsp.constellations import Modulation
-from unfolded.dsp.ofdm import to_samples
+from unfolded.dsp.ofdm import add_prefix, to_samples
 from unfolded.dsp.random import Random
-from unfolded.dsp.tensors import constant, scatter
+from unfolded.dsp.tensors import constant, power, scatter
 from unfolded.errors import InputError, unknown, warn
 from unfolded.extras import require_sionna
 from unfolded.links.base import Link, Prefix, every_block, per_link
 from unfolded.links.blocks import Channels
+from unfolded.links.design import learnable, scaled_to
+from unfolded.links.emissions import numbered
 from unfolded.links.mimo_operator import MimoOperator
 from unfolded.priors.separable import SeparablePrior, sample_covariances
 
@@ -51,6 +53,7 @@ class MimoUplink(Link):
     name: ClassVar[str] = "mimo_uplink"
     operator: ClassVar[type[MimoOperator]] = MimoOperator
     snr_range_db: ClassVar[tuple[float, float]] = (-10.0, 20.0)
+    _start_keys: ClassVar[tuple[str, ...]] = ("pilot_symbols", "pilot_power")
 
     users: Annotated[int, Field(ge=1, le=32)] = 4
     antennas: Annotated[int, Field(ge=1, le=256)] = 16
@@ -106,10 +109,14 @@ class MimoUplink(Link):
         unused += ["angle_spread_deg"] * (kind in ("file", *CELLS, *LINES))
         unused += ["delay_spread_ns"] * (kind not in ("clusters", *LINES, *profiles.SCALED))
         other = "pilot_power" if self.training == "orthogonal" else "pilot_symbols"
-        return dict.fromkeys(unused, f"with {source}") | {
-            other: f"with link.training={self.training}",
-            "sample_rate_hz": "on mimo_uplink: set link.subcarrier_spacing_hz",
-        }
+        return (
+            dict.fromkeys(unused, f"with {source}")
+            | self._idle_by_design
+            | {
+                other: f"with link.training={self.training}",
+                "sample_rate_hz": "on mimo_uplink: set link.subcarrier_spacing_hz",
+            }
+        )
 
     def with_doppler(self, factor: float) -> Self:
         if self.channel_file:
@@ -148,19 +155,23 @@ class MimoUplink(Link):
         return self.tones % self.subcarriers
 
     @property
+    def is_superimposed(self) -> bool:
+        """Whether data lie on every symbol. With a design they do, whatever it started from."""
+        return self.training == "superimposed" or self.is_designed
+
+    @property
     def pilot_spacing(self) -> int:
         """How many tones apart a user's pilots are."""
-        return self.users if self.training == "orthogonal" else 1
+        return 1 if self.is_superimposed else self.users
 
     @cached_property
     def pilot_rows(self) -> np.ndarray:
         """The OFDM symbols that carry pilots."""
-        is_orthogonal = self.training == "orthogonal"
-        return np.sort(self.pilot_symbols) if is_orthogonal else np.arange(self.symbols)
+        return np.arange(self.symbols) if self.is_superimposed else np.sort(self.pilot_symbols)
 
     @cached_property
     def data_rows(self) -> np.ndarray:
-        taken = self.pilot_symbols if self.training == "orthogonal" else ()
+        taken = () if self.is_superimposed else self.pilot_symbols
         return np.setdiff1d(np.arange(self.symbols), taken)
 
     @property
@@ -168,17 +179,28 @@ class MimoUplink(Link):
         return 1.0 if self.training == "orthogonal" else 1 - self.pilot_power
 
     @cached_property
-    def pilot_grid(self) -> np.ndarray:
+    def _sequence(self) -> np.ndarray:
         """Fixed pseudo-random QPSK, (users, symbols, used tones)."""
         shape = self.users, self.symbols, len(self.tones)
         # NumPy promises that this generator's stream never changes.
-        quadrants = np.random.RandomState(0).randint(4, size=shape)
-        pilots = np.exp(0.5j * np.pi * (quadrants + 0.5))
+        return np.exp(0.5j * np.pi * (np.random.RandomState(0).randint(4, size=shape) + 0.5))
+
+    @cached_property
+    def _tile(self) -> np.ndarray:
+        """The pilots' amplitudes (users, symbols, users), which repeat along the tones."""
         if self.training == "superimposed":
-            return pilots * math.sqrt(self.pilot_power)
-        in_turn = np.arange(shape[2]) % self.users == np.c_[: self.users]
-        is_pilot = np.isin(np.c_[: self.symbols], self.pilot_rows) & in_turn[:, None]
-        return pilots * is_pilot * math.sqrt(self.users)
+            return np.full((self.users, self.symbols, self.users), math.sqrt(self.pilot_power))
+        rows = np.isin(np.c_[: self.symbols], self.pilot_symbols)
+        return np.eye(self.users)[:, None] * rows * math.sqrt(self.users)
+
+    @cached_property
+    def _in_tile(self) -> np.ndarray:
+        return np.arange(len(self.tones)) % self.users
+
+    @cached_property
+    def pilot_grid(self) -> np.ndarray:
+        """The pilots without a design, (users, symbols, used tones)."""
+        return self._sequence * self._tile[..., self._in_tile]
 
     @property
     def symbol_count(self) -> int:
@@ -213,12 +235,58 @@ class MimoUplink(Link):
         """The samples of OFDM symbols that have these values on the used tones."""
         return to_samples(scatter(tones, constant(self.tone_bins, tones), self.subcarriers))
 
+    def _on_air(self, tones: Tensor) -> Tensor:
+        return add_prefix(self.to_samples(tones), min(self.cyclic_prefix, self.subcarriers))
+
+    def _energy(self, tones: Tensor) -> Tensor:
+        """Of each user's slot (users, symbols, used tones), with the prefix counted as data's."""
+        return power(self._on_air(tones)).mean(-1).sum(-1) * self.subcarriers
+
+    @cached_property
+    def _budget(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each user's energy in a slot without a design: all of it, and the pilots'."""
+        pilots = self._energy(torch.tensor(self.pilot_grid)).numpy()
+        rows = self.symbols - len(self.pilot_symbols) * (self.training == "orthogonal")
+        return pilots + rows * len(self.tones) * self.data_power, pilots
+
+    @learnable("fraction")
+    def pilot_share(self) -> float:
+        return float(np.mean(self._budget[1] / self._budget[0]))
+
+    @learnable("complex", pace=0.25)
+    def pilot_shape(self) -> np.ndarray:
+        """Multiplies the fixed sequence, so that a design fits any number of tones."""
+        return self._tile
+
+    @learnable(pace=0.5)
+    def data_shape(self) -> np.ndarray:
+        """On each OFDM symbol."""
+        return np.ones(self.symbols)
+
+    def transmitter(self, noise_variance: Tensor) -> dict[str, Tensor]:
+        like, total = noise_variance, constant(self._budget[0], noise_variance)
+        share, data = self.pilot_share(like), self.data_shape(like).expand(self.users, -1)
+        tiles = self.pilot_shape(like).index_select(-1, constant(self._in_tile, like))
+        pilots, has = tiles * constant(self._sequence, like), data.square().sum(1) * len(self.tones)
+        return {
+            "pilots": scaled_to(pilots, self._energy(pilots), share * total),
+            "data_amplitudes": scaled_to(data, has, (1 - share) * total),
+        }
+
+    def amplitudes(self, like: Tensor) -> Tensor:
+        """Of each data symbol (S,), or one for all."""
+        if not self.is_designed:
+            return like.real.new_full((1,), math.sqrt(self.data_power))
+        return self.transmitter(like)["data_amplitudes"].repeat_interleave(len(self.tones))
+
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
         blocks, pilots = len(symbols), constant(self.pilot_grid, symbols)
+        pilots = self.transmitter(symbols)["pilots"] if self.is_designed else pilots
         channel = self._draw_channels(random, blocks, self.users)
-        sent = self.on_grid(symbols * math.sqrt(self.data_power)) + pilots
+        sent = self.on_grid(symbols * self.amplitudes(symbols)) + pilots
+        self.radiate(lambda: numbered("user", self._on_air(sent).unbind(1)))
         samples = self.to_samples((channel * sent[:, :, None]).sum(1))
         noisy = random.add_noise(samples, noise_variance)
         return noisy, every_block(pilots, blocks), {"end_to_end": channel}

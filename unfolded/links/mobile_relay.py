@@ -16,6 +16,7 @@ from unfolded.dsp.tensors import constant, pad_to, sum_axis
 from unfolded.errors import InputError, warn
 from unfolded.links.base import Hertz, Link, Prefix, SampleRate, Taps, Tones, cascaded
 from unfolded.links.blocks import Channels
+from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.operator import Operator
 from unfolded.settings import added
 
@@ -26,29 +27,49 @@ class MobileRelayOperator(Operator["MobileRelay"]):
     """Two paths: the cascade carries data and the source's training, the second hop the relay's."""
 
     @cached_property
+    def _design(self) -> dict[str, Tensor]:
+        link = self.link
+        return link.transmitter(self.observation.noise_variance) if link.is_designed else {}
+
+    @cached_property
+    def relay_gain(self) -> Tensor | float:
+        """α. A design's follows the noise, (B, 1)."""
+        return self._design["relay_gain"][:, None] if self._design else self.link.relay_gain
+
+    @cached_property
+    def data_amplitudes(self) -> Tensor | float:
+        return self._design.get("data_amplitudes", 1.0)
+
+    @cached_property
+    def _data_gain(self) -> Tensor | float:
+        return self.relay_gain * self.data_amplitudes
+
+    @cached_property
     def training(self) -> Tensor:
         """α·p_S and p_R, (B, 2, N)."""
         source, relay = self.observation.pilots.unbind(1)
-        return torch.stack([source * self.link.relay_gain, relay], 1)
+        return torch.stack([source * self.relay_gain, relay], 1)
 
     @cached_property
     def pilots(self) -> Tensor:
         return to_tones(self.training)[:, :, None]
 
     def place(self, symbols: Tensor) -> Tensor:
-        return _on_first_path(symbols * self.link.relay_gain)
+        return _on_first_path(symbols * self._data_gain)
 
     def collect(self, grid: Tensor) -> Tensor:
-        return grid[:, 0, 0] * self.link.relay_gain
+        return grid[:, 0, 0] * self._data_gain
 
     def place_power(self, variance: Tensor) -> Tensor:
-        return _on_first_path(variance * self.link.relay_gain**2)
+        return _on_first_path(variance * self._data_gain**2)
 
     def collect_power(self, grid: Tensor) -> Tensor:
-        return grid[:, 0, 0] * self.link.relay_gain**2
+        return grid[:, 0, 0] * self._data_gain**2
 
     def noise(self, gains: Tensor) -> Tensor:
-        return self.noise_variance * (1 + self.link.relay_gain**2 * sum_axis(gains[:, 1], 1))
+        gain = self.relay_gain
+        gain = gain[..., None] if isinstance(gain, Tensor) else gain
+        return self.noise_variance * (1 + gain**2 * sum_axis(gains[:, 1], 1))
 
     def channels(self, coefficients: Tensor) -> Channels:
         taps = self.prior.taps(coefficients)
@@ -75,6 +96,7 @@ class MobileRelay(Link):
 
     name: ClassVar[str] = "mobile_relay"
     operator: ClassVar[type[MobileRelayOperator]] = MobileRelayOperator
+    _start_keys: ClassVar[tuple[str, ...]] = ("subblocks", "training", "training_period")
 
     subcarriers: Tones = 512
     cyclic_prefix: Prefix = 64
@@ -221,15 +243,60 @@ class MobileRelay(Link):
         amplitudes = torch.stack([torch.full_like(relay, source), relay], 1).sqrt()
         return (pilots * amplitudes[..., None]).expand(blocks, -1, -1)
 
+    def _relay_budget(self, noise_variance: Tensor) -> Tensor:
+        """The power of the paper's relay, for each block."""
+        source, relay = self.training_powers(noise_variance)
+        return self.relay_gain**2 * (1 + source + noise_variance) + relay
+
+    @cached_property
+    def _quiet_budget(self) -> float:
+        return float(self._relay_budget(torch.zeros(1, dtype=torch.float64)))
+
+    @learnable("fraction")
+    def pilot_share(self) -> float:
+        return self.source_training_power / (1 + self.source_training_power)
+
+    @learnable("fraction")
+    def relay_share(self) -> float:
+        """Of the relay's power without noise. The rest sets its gain."""
+        return 1 - self.relay_gain**2 * (1 + self.source_training_power) / self._quiet_budget
+
+    @learnable("complex", pace=0.25)
+    def pilot_shape(self) -> np.ndarray:
+        """The tones of the source's training and of the relay's."""
+        return np.fft.fft(self._optimal_training, norm="ortho")
+
+    @learnable(pace=0.1)
+    def data_shape(self) -> np.ndarray:
+        return np.ones(self.subcarriers)
+
+    def transmitter(self, noise_variance: Tensor) -> dict[str, Tensor]:
+        like, source = noise_variance, 1 + self.source_training_power
+        share, pilots, data = self.pilot_share(like), self.pilot_shape(like), self.data_shape(like)
+        trained = self.relay_share(like) * self._quiet_budget
+        energies = torch.stack([share * source, trained]) * self.subcarriers
+        forwarded = self._relay_budget(noise_variance) - trained
+        return {
+            "pilots": scaled_to(pilots, energy_on_air(pilots, self.cyclic_prefix), energies),
+            "data_amplitudes": scaled_to(data, data.square().mean(), (1 - share) * source),
+            "relay_gain": (forwarded / (source + noise_variance)).sqrt(),
+        }
+
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
         blocks, prefix = len(symbols), self.cyclic_prefix
         first, second = (hop.draw(random, blocks) for hop in self.hops)
         pilots = self._training(noise_variance, random)
+        gain: Tensor | float = self.relay_gain
+        if self.is_designed:
+            design = self.transmitter(noise_variance)
+            pilots = to_samples(design["pilots"]).expand_as(pilots)
+            symbols, gain = symbols * design["data_amplitudes"], design["relay_gain"][:, None]
         sent = add_prefix(to_samples(symbols) + pilots[:, 0], prefix)
         at_relay = random.add_noise(convolve(first, sent), noise_variance)
-        forwarded = self.relay_gain * at_relay + add_prefix(pilots[:, 1], prefix)
+        forwarded = gain * at_relay + add_prefix(pilots[:, 1], prefix)
+        self.radiate(lambda: {"source": sent, "relay": forwarded})
         samples = random.add_noise(convolve(second, forwarded)[:, None, prefix:], noise_variance)
         channels = {"end_to_end": cascade(first, second), "sr": first, "rd": second}
         return samples, pilots, {name: taps[..., prefix:] for name, taps in channels.items()}

@@ -12,10 +12,13 @@ from torch import Tensor
 from unfolded.channels.fading import Hop
 from unfolded.dsp.ofdm import add_prefix, cascade, convolve, to_samples
 from unfolded.dsp.random import Random
+from unfolded.dsp.sequences import chirp
 from unfolded.dsp.tensors import constant, scatter
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Link, Prefix, SampleRate, Taps, Tones, cascaded
+from unfolded.links.base import Link, Prefix, SampleRate, Taps, Tones, cascaded, every_block
 from unfolded.links.blocks import Channels
+from unfolded.links.design import energy_on_air, learnable, scaled_to
+from unfolded.links.emissions import numbered
 from unfolded.links.operator import Operator
 from unfolded.priors.given import MAX_COEFFICIENTS
 from unfolded.settings import added
@@ -53,7 +56,7 @@ class MultiRelayOperator(Operator["MultiRelay"]):
 
     @cached_property
     def _amplitudes(self) -> Tensor:
-        return constant(self.link.data_amplitudes, self.gain) * self.gain
+        return self.link.amplitudes(self.gain) * self.gain
 
     def place(self, symbols: Tensor) -> Tensor:
         return (self.link.on_tones(symbols) * self._amplitudes)[:, None, None]
@@ -82,13 +85,15 @@ class MultiRelay(Link):
 
     `taps_sr` and `taps_rd` have one entry for each relay. Dopplers are in cycles a block.
     `relay_powers` are the p_k of (6); by default the relays share a power of 1 equally.
-    Pilots: (blocks, pilots). Channels: `end_to_end` (blocks, taps, samples), gains included.
+    Pilots: (blocks, pilots), or with a design (blocks, subcarriers). Channels: `end_to_end`
+    (blocks, taps, samples), gains included.
     """
 
     name: ClassVar[str] = "multi_relay"
     operator: ClassVar[type[MultiRelayOperator]] = MultiRelayOperator
     reports_median: ClassVar[bool] = True
     _rate_only_places_delays: ClassVar[bool] = True
+    _start_keys: ClassVar[tuple[str, ...]] = ("pilots",)
 
     subcarriers: Tones = 128
     cyclic_prefix: Prefix = 8
@@ -223,10 +228,41 @@ class MultiRelay(Link):
     def off_tones(self, values: Tensor) -> Tensor:
         return values if self.xi < 1 else values[..., constant(self._data_tones, values)]
 
+    @learnable("fraction")
+    def pilot_share(self) -> float:
+        return self.scale**2 * self.pilots / self.subcarriers
+
+    @learnable("complex", pace=0.25)
+    def pilot_shape(self) -> np.ndarray:
+        """The paper's tones. Its values are random, and a design's are fixed."""
+        return np.kron(chirp(self.pilots), np.eye(self.subcarriers // self.pilots)[0])
+
+    @learnable(pace=0.5)
+    def data_shape(self) -> np.ndarray:
+        return self.data_amplitudes[self._data_tones]
+
+    def transmitter(self, noise_variance: Tensor) -> dict[str, Tensor]:
+        """The relays do not train, so their power leaves their gain no freedom."""
+        like, size = noise_variance, self.subcarriers
+        share, pilots, data = self.pilot_share(like), self.pilot_shape(like), self.data_shape(like)
+        data = scaled_to(data, data.square().sum(), (1 - share) * size)
+        return {
+            "pilots": scaled_to(pilots, energy_on_air(pilots, self.cyclic_prefix), share * size),
+            "data_amplitudes": self.on_tones(data),
+        }
+
+    def amplitudes(self, like: Tensor) -> Tensor:
+        """Of the data on each tone."""
+        if self.is_designed:
+            return self.transmitter(like)["data_amplitudes"]
+        return constant(self.data_amplitudes, like)
+
     def place_data(self, symbols: Tensor) -> Tensor:
-        return self.on_tones(symbols) * constant(self.data_amplitudes, symbols)
+        return self.on_tones(symbols) * self.amplitudes(symbols)
 
     def place_pilots(self, pilots: Tensor) -> Tensor:
+        if self.is_designed:
+            return pilots
         gaps = (0, self.subcarriers // self.pilots - 1)
         return torch.nn.functional.pad(pilots[..., None] * self.scale, gaps).flatten(1)
 
@@ -234,16 +270,22 @@ class MultiRelay(Link):
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
         blocks, prefix = len(symbols), self.cyclic_prefix
-        pilots = random.normal(blocks, self.pilots)
+        pilots = random.normal(blocks, self.pilots)  # drawn anyway, so that channels stay the same
+        if self.is_designed:
+            pilots = every_block(self.transmitter(noise_variance)["pilots"], blocks)
         sent = add_prefix(to_samples(self.place_data(symbols) + self.place_pilots(pilots)), prefix)
         gain = (len(self.hops) * (1 + noise_variance)).rsqrt()[:, None, None]  # (6)
         received = torch.zeros_like(sent)
         channel = sent.new_zeros(blocks, self.taps, sent.shape[-1])
+        relays = []
         for (first_hop, second_hop), ratio in zip(self.hops, self._power_ratios, strict=True):
-            first = first_hop.draw(random, blocks)
-            second = second_hop.draw(random, blocks) * (gain * math.sqrt(ratio))
-            received += convolve(second, random.add_noise(convolve(first, sent), noise_variance))
+            first, own_gain = first_hop.draw(random, blocks), gain * math.sqrt(ratio)
+            second = second_hop.draw(random, blocks) * own_gain
+            heard = random.add_noise(convolve(first, sent), noise_variance)
+            relays.append((heard, own_gain[:, 0]))
+            received += convolve(second, heard)
             relayed = cascade(first, second)
             channel[:, : relayed.shape[1]] += relayed
+        self.radiate(lambda: {"source": sent} | numbered("relay", (x * g for x, g in relays)))
         samples = random.add_noise(received[:, None, prefix:], noise_variance)
         return samples, pilots, {"end_to_end": channel[..., prefix:]}

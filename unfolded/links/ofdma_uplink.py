@@ -10,12 +10,14 @@ from pydantic import Field
 from torch import Tensor
 
 from unfolded.channels.fading import Hop
-from unfolded.dsp.ofdm import add_prefix, convolve, steering, to_samples
+from unfolded.dsp.ofdm import convolve, on_air, steering, to_samples
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant, scatter
 from unfolded.errors import InputError, warn
 from unfolded.links.base import Hertz, Link, Prefix, Taps, Tones, every_block, per_link
 from unfolded.links.blocks import Channels
+from unfolded.links.design import energy_on_air, learnable, scaled_to
+from unfolded.links.emissions import numbered
 from unfolded.links.operator import Operator
 from unfolded.settings import added
 
@@ -27,17 +29,25 @@ class OfdmaUplinkOperator(Operator["OfdmaUplink"]):
     def pilots(self) -> Tensor:
         return self.observation.pilots[:, :, None]
 
+    @cached_property
+    def _amplitudes(self) -> Tensor | None:
+        """Of each symbol, if a design sets them."""
+        return self.link.amplitudes(self.noise_variance) if self.link.is_designed else None
+
+    def _scaled(self, values: Tensor, exponent: int) -> Tensor:
+        return values if self._amplitudes is None else values * self._amplitudes**exponent
+
     def place(self, symbols: Tensor) -> Tensor:
-        return self.link.place_data(symbols)
+        return self.link.place_data(self._scaled(symbols, 1))
 
     def collect(self, grid: Tensor) -> Tensor:
-        return self.link.off_tones(self.link.own_subbands(grid))
+        return self._scaled(self.link.off_tones(self.link.own_subbands(grid)), 1)
 
     def place_power(self, variance: Tensor) -> Tensor:
-        return self.place(variance)
+        return self.link.place_data(self._scaled(variance, 2))
 
     def collect_power(self, grid: Tensor) -> Tensor:
-        return self.collect(grid)
+        return self._scaled(self.link.off_tones(self.link.own_subbands(grid)), 2)
 
     def noise(self, gains: Tensor) -> Tensor:
         if not self.link.vary_within_symbol:
@@ -254,14 +264,52 @@ class OfdmaUplink(Link):
         by_user = taps.mT @ waves.unflatten(1, (self.users, -1)).transpose(0, 1)
         return by_user.transpose(1, 2).flatten(2)
 
+    @cached_property
+    def _budget(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each user's energy in one symbol of the paper's design: all of it, and the pilots'."""
+        pilots = energy_on_air(torch.tensor(self.pilot_grid), self.cyclic_prefix).numpy()
+        return pilots + len(self._data_tones) / self.users, pilots
+
+    @learnable("fraction")
+    def pilot_share(self) -> np.ndarray:
+        return self._budget[1] / self._budget[0]
+
+    @learnable("complex", pace=0.25)
+    def pilot_shape(self) -> np.ndarray:
+        return self.pilot_grid
+
+    @learnable(pace=0.05)
+    def data_shape(self) -> np.ndarray:
+        return np.ones((self.users, len(self._data_tones) // self.users))
+
+    def transmitter(self, noise_variance: Tensor) -> dict[str, Tensor]:
+        like, total = noise_variance, constant(self._budget[0], noise_variance)
+        share, pilots, data = self.pilot_share(like), self.pilot_shape(like), self.data_shape(like)
+        return {
+            "pilots": scaled_to(pilots, energy_on_air(pilots, self.cyclic_prefix), share * total),
+            "data_amplitudes": scaled_to(data, data.square().sum(1), (1 - share) * total),
+        }
+
+    def amplitudes(self, like: Tensor) -> Tensor:
+        """A design's, for each symbol of a block."""
+        return self.transmitter(like)["data_amplitudes"].flatten().repeat(self.symbols)
+
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
         blocks, pilots = len(symbols), constant(self.pilot_grid, symbols)
+        if self.is_designed:
+            pilots, symbols = (
+                self.transmitter(symbols)["pilots"],
+                symbols * self.amplitudes(symbols),
+            )
+
+        def sent() -> Tensor:
+            return on_air(self.place_data(symbols) + pilots[:, None], self.cyclic_prefix)
+
+        self.radiate(lambda: numbered("user", sent().unbind(1)))
         if self.vary_within_symbol:
-            sent = self.place_data(symbols) + pilots[:, None]
-            taps = self._draw_taps(random, blocks, self._samples)
-            stream = add_prefix(to_samples(sent), self.cyclic_prefix).flatten(2)
+            taps, stream = self._draw_taps(random, blocks, self._samples), sent().flatten(2)
             samples, taps = (
                 part.unflatten(-1, (self.symbols, -1))[..., self.cyclic_prefix :]
                 for part in (convolve(taps, stream).sum(1), taps)

@@ -1,22 +1,25 @@
 """Neves, Ribeiro, Silva and Gameiro (2012): Alamouti coding through an equalise-and-forward
 relay, 2×2×1, beside a direct link."""
 
-from functools import cached_property
-from typing import Annotated, ClassVar, Literal
+from functools import cache, cached_property
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
+import scipy.special
 import torch
 from pydantic import Field
 from torch import Tensor
 
 from unfolded.channels.fading import Hop
 from unfolded.dsp import alamouti
-from unfolded.dsp.ofdm import frequency_response, steering, to_samples
+from unfolded.dsp.ofdm import frequency_response, on_air, steering, to_samples
 from unfolded.dsp.random import Random
-from unfolded.dsp.tensors import TINY, constant, power, scatter
+from unfolded.dsp.solvers import solve_ridge
+from unfolded.dsp.tensors import TINY, constant, pad_to, power, scatter
 from unfolded.errors import InputError, warn
 from unfolded.links.base import Link, Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
+from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.operator import Operator
 
 # Noise on the hops (to the relay, from the relay), relative to the direct link's. Table 2.
@@ -31,34 +34,39 @@ class SfbcRelayOperator(Operator["SfbcRelay"]):
     """
 
     @cached_property
+    def _levels(self) -> "Levels":
+        return self.link.levels(self.observation.noise_variance)
+
+    @cached_property
     def _offset(self) -> Tensor:
         """The deviation of that gain error, (B, 1, 1): σ_Δ²·E[1/2Γ], with E[1/Γ] = 2/3."""
-        noise = self.noise_variance * self.link.hop_noise[0] * (self.link.relay_csi == "estimated")
-        error = noise * len(self.link.delays) / self.link.pilots_per_antenna
+        error = self.link.relay_error(self.noise_variance, self._levels.pilots)
         return (error / (1 + error) / 3).sqrt()
 
     @cached_property
     def pilots(self) -> Tensor:
-        comb = constant(self.link.pilot_grid, self._offset).expand(len(self._offset), -1, -1)
-        return _by_phase(comb, comb, comb * self._offset)
+        comb = self._levels.pilots.expand(len(self._offset), -1, -1)
+        relayed = comb * self._levels.relay_pilots
+        return _by_phase(comb, relayed, relayed * self._offset)
 
     def place(self, symbols: Tensor) -> Tensor:
-        return self._both_phases(alamouti.encode(symbols))
+        return self._both_phases(alamouti.encode(symbols), 1)
 
     def collect(self, grid: Tensor) -> Tensor:
-        return alamouti.encode_adjoint(self._sum_phases(grid))
+        return alamouti.encode_adjoint(self._sum_phases(grid, 1))
 
     def place_power(self, variance: Tensor) -> Tensor:
-        return self._both_phases(torch.stack([variance, alamouti.swap(variance)], 1) * 0.5)
+        return self._both_phases(torch.stack([variance, alamouti.swap(variance)], 1) * 0.5, 2)
 
     def collect_power(self, grid: Tensor) -> Tensor:
-        first, second = self._sum_phases(grid).unbind(1)
+        first, second = self._sum_phases(grid, 2).unbind(1)
         return (first + alamouti.swap(second)) * 0.5
 
     def noise(self, gains: Tensor) -> Tensor:
-        is_data = constant(self.link.is_data, gains)
+        is_data, levels = constant(self.link.is_data, gains), self._levels
         second_hop = gains[:, 2:4, 0, -1:].mean(1)
-        forwarded = self.link.forwarded_noise(self.noise_variance) * second_hop
+        forwarded = self.link.forwarded_noise(self.noise_variance / levels.data**2)
+        forwarded = forwarded * levels.relay_data**2 * second_hop
         relayed = self.noise_variance * self.link.hop_noise[1] + forwarded * is_data
         return torch.cat([self.noise_variance.expand_as(relayed), relayed], 1)
 
@@ -70,12 +78,27 @@ class SfbcRelayOperator(Operator["SfbcRelay"]):
         pairs = [channels["sd"], channels["end_to_end"], torch.zeros_like(channels["sd"])]
         return torch.cat(pairs, 1)[:, :, None, None]
 
-    def _both_phases(self, antennas: Tensor) -> Tensor:
+    def _both_phases(self, antennas: Tensor, exponent: int) -> Tensor:
         tones = self.link.on_tones(antennas)
-        return _by_phase(tones, tones, torch.zeros_like(tones))
+        return _by_phase(*self._scaled(tones, tones, exponent), torch.zeros_like(tones))
 
-    def _sum_phases(self, grid: Tensor) -> Tensor:
-        return self.link.off_tones(grid[:, :2, 0] + grid[:, 2:4, 1])
+    def _sum_phases(self, grid: Tensor, exponent: int) -> Tensor:
+        direct, relayed = self._scaled(grid[:, :2, 0], grid[:, 2:4, 1], exponent)
+        return self.link.off_tones(direct + relayed)
+
+    def _scaled(self, direct: Tensor, relayed: Tensor, exponent: int) -> tuple[Tensor, Tensor]:
+        if not self.link.is_designed:
+            return direct, relayed
+        return direct * self._levels.data**exponent, relayed * self._levels.relay_data**exponent
+
+
+class Levels(NamedTuple):
+    """The base station's pilots (2, tones), and amplitudes that are all 1 in the paper."""
+
+    pilots: Tensor
+    data: Tensor | float = 1.0
+    relay_pilots: Tensor | float = 1.0  # over the base station's
+    relay_data: Tensor | float = 1.0  # (B, 1, 1)
 
 
 def _by_phase(direct: Tensor, relayed: Tensor, offset: Tensor) -> Tensor:
@@ -88,8 +111,9 @@ class SfbcRelay(Link):
     """Two phases: the base station sends to relay and user, then the relay forwards.
 
     `snr_db` is the direct link's Eb/N0. `taps` sizes the exponential and uniform profiles only.
-    Samples: (blocks, 2 phases, samples). Pilots: (blocks, pilots), all 1. Channels: `end_to_end`
-    (αΓ·h_ru) and `sd`, each (blocks, 2 antennas, tones).
+    Samples: (blocks, 2 phases, samples). Pilots: (blocks, pilots), all 1; with a design
+    (blocks, 2 antennas, pilots). Channels: `end_to_end` (αΓ·h_ru) and `sd`,
+    each (blocks, 2 antennas, tones).
     """
 
     name: ClassVar[str] = "sfbc_relay"
@@ -212,6 +236,54 @@ class SfbcRelay(Link):
         """`gains` on the data tones, with a codeword's two tones taken as alike."""
         return alamouti.pair_mean(self.off_tones(gains))
 
+    @cached_property
+    def _budget(self) -> tuple[float, float]:
+        """The base station's energy in the paper's design: all of it, and the pilots'."""
+        pilots = float(energy_on_air(torch.tensor(self.pilot_grid), self.cyclic_prefix).sum())
+        return pilots + self.symbol_count, pilots
+
+    @learnable("fraction")
+    def pilot_share(self) -> float:
+        return self._budget[1] / self._budget[0]
+
+    @learnable("fraction")
+    def relay_share(self) -> float:
+        """The relay's, without noise."""
+        return self._budget[1] / self._budget[0]
+
+    @learnable("complex", pace=0.1)
+    def pilot_shape(self) -> np.ndarray:
+        """Of each antenna, on every tone that is free of data."""
+        return self.pilot_grid[:, :: self.pilot_spacing]
+
+    def transmitter(self, noise_variance: Tensor) -> dict[str, Tensor]:
+        like, (total, usual) = noise_variance, self._budget
+        share, relay_share = self.pilot_share(like), self.relay_share(like)
+        pilots = pad_to(self.pilot_shape(like)[..., None], self.pilot_spacing).flatten(1)
+        pilots = scaled_to(pilots, energy_on_air(pilots, self.cyclic_prefix).sum(), share * total)
+        data = ((1 - share) * total / self.symbol_count).sqrt()
+        # The relay's pilots fade with its first hop, so what they leave depends on the noise.
+        noise = noise_variance * self.hop_noise[0]
+        spent = relay_share * total * _mean_pilot_gain(noise / data.square())
+        left = self.symbol_count + usual * _mean_pilot_gain(noise) - spent
+        return {
+            "pilots": pilots,
+            "data_amplitudes": data,
+            "relay_pilot_gain": (relay_share / share).sqrt(),
+            "relay_gain": (left.clamp_min(TINY) / self.symbol_count).sqrt(),
+        }
+
+    def levels(self, noise_variance: Tensor) -> Levels:
+        if not self.is_designed:
+            return Levels(constant(self.pilot_grid, noise_variance))
+        pilots, data, relay_pilots, relay_data = self.transmitter(noise_variance).values()
+        return Levels(pilots, data, relay_pilots, relay_data[:, None, None])
+
+    def relay_error(self, noise_variance: Tensor, pilots: Tensor) -> Tensor:
+        """σ_Δ², of the relay's least-squares estimate of a tone's gain from these `pilots`."""
+        noise = noise_variance * self.hop_noise[0] * (self.relay_csi == "estimated")
+        return noise * len(self.delays) / (power(pilots).sum() / 2)
+
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
@@ -219,27 +291,60 @@ class SfbcRelay(Link):
         taps = self.every_hop.draw(random, len(symbols), 4, 2)[..., 0]
         gains = frequency_response(taps, self.subcarriers)
         direct, to_relay, from_relay = gains[:, 0], gains[:, 1:3], gains[:, 3]
-        pilots = constant(self.pilot_grid, symbols)
-        sent = self.on_tones(alamouti.encode(symbols)) + pilots
+        levels, prefix = self.levels(noise_variance), self.cyclic_prefix
+        sent = self.on_tones(alamouti.encode(symbols * levels.data)) + levels.pilots
         relay_noise = noise_variance * self.hop_noise[0]
         at_relay = random.add_noise((to_relay * sent[:, None]).sum(2), relay_noise)
-        soft, amplitude = self._equalise(at_relay, to_relay, relay_noise[:, None])
-        forwarded = self.on_tones(alamouti.encode(soft)) + pilots * amplitude[:, None]
+        soft, amplitude = self._equalise(at_relay, to_relay, noise_variance[:, None], levels)
+        forwarded = self.on_tones(alamouti.encode(soft) * levels.relay_data)
+        forwarded = forwarded + levels.pilots * (amplitude[:, None] * levels.relay_pilots)
+        self.radiate(lambda: {"source": on_air(sent, prefix), "relay": on_air(forwarded, prefix)})
         phases = [
             random.add_noise((direct * sent).sum(1), noise_variance),
             random.add_noise((from_relay * forwarded).sum(1), noise_variance * self.hop_noise[1]),
         ]
-        known = every_block(pilots.new_ones(2 * self.pilots_per_antenna), len(symbols))
+        known = levels.pilots[:, :: self.pilot_spacing]
+        known = every_block(known if self.is_designed else known.sum(0), len(symbols))
         channels = {"end_to_end": from_relay * amplitude[:, None], "sd": direct}
         return to_samples(torch.stack(phases, 1)), known, channels
 
-    def _equalise(self, tones: Tensor, gains: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def _equalise(
+        self, tones: Tensor, gains: Tensor, noise_variance: Tensor, levels: Levels
+    ) -> tuple[Tensor, Tensor]:
         """The relay's soft symbols α·s of (3) and (4), and its pilots' amplitude αΓ."""
-        if self.relay_csi == "estimated":
+        noise = noise_variance * self.hop_noise[0]
+        if self.relay_csi == "estimated" and self.is_designed:
+            gains = self._estimate(tones, levels.pilots, noise)
+        elif self.relay_csi == "estimated":
             error = noise[..., None, None] / self.pilots_per_antenna
             gains = self.filter_taps(self.pilot_taps(tones), error)
+        if self.is_designed:
+            # Weaker pilots leave more error in the soft symbols, which must not become power.
+            usual = self.relay_error(noise_variance, constant(self.pilot_grid, noise))
+            more = self.relay_error(noise_variance, levels.pilots) - usual
+            gains = gains * levels.data
+            noise = noise + (more / (1 + more.abs())).maximum(-noise / 4) * levels.data**2
         paired = self.codeword_gains(gains)
         soft = alamouti.combine(paired, self.off_tones(tones)).sum(1)
         gamma, by_tone = (power(part).sum((1, 2)) / 2 for part in (paired, gains))
         alpha = (gamma * (gamma + noise) + TINY**2).rsqrt()
         return soft * alpha, (by_tone / (by_tone + noise)).sqrt()
+
+    def _estimate(self, tones: Tensor, pilots: Tensor, noise: Tensor) -> Tensor:
+        """(7) and (9) for any `pilots`: both antennas' LMMSE gains, from `tones` (B, 2, K)."""
+        waves = constant(self._tables[0], tones) * self.tap_powers(tones).sqrt()[:, None]
+        rows = (pilots[:, None] * waves).flatten(0, 1)[:, :: self.pilot_spacing].conj()
+        gram = (rows @ rows.mH).expand(len(tones), 1, -1, -1)
+        taps = solve_ridge(gram, tones[..., :: self.pilot_spacing] @ rows.T, noise[..., None])
+        return taps.unflatten(-1, (2, -1)) @ waves
+
+
+def _mean_pilot_gain(noise: Tensor) -> Tensor:
+    """E[Γ/(Γ + noise)] over Rayleigh hops, where 2Γ is a gamma variable of shape 4."""
+    nodes, weights = (constant(table, noise) for table in _quadrature())
+    return (nodes / (nodes + 2 * noise[..., None])) @ (weights / weights.sum())
+
+
+@cache
+def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+    return scipy.special.roots_genlaguerre(24, 3)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -10,13 +10,15 @@ from pydantic import Field
 from torch import Tensor
 
 from unfolded.channels.fading import Hop
-from unfolded.dsp.ofdm import cascade, frequency_response, to_samples, to_tones
+from unfolded.dsp.ofdm import cascade, frequency_response, on_air, to_samples, to_tones
 from unfolded.dsp.random import Random
 from unfolded.dsp.sequences import chirp
 from unfolded.dsp.tensors import TINY, constant, pad_to, scatter
 from unfolded.errors import InputError, warn
 from unfolded.links.base import Link, Prefix, Taps, Tones, cascaded, every_block
 from unfolded.links.blocks import Channels
+from unfolded.links.design import energy_on_air, learnable, scaled_to
+from unfolded.links.emissions import numbered
 from unfolded.links.operator import Operator
 
 Frames = Annotated[int, Field(ge=1, le=100_000)]
@@ -26,23 +28,28 @@ class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
     """The direct path, then one path for each relay, fed in the second slots of its turn."""
 
     @cached_property
+    def _design(self) -> "_Frames":
+        return self.link.frames_of(self.noise_variance)
+
+    @cached_property
     def pilots(self) -> Tensor:
-        return self._to_paths(constant(self.link.pilot_slots, self.noise_variance)[None])
+        return self._to_paths(self._design.pilots[None], 1)
 
     def place(self, symbols: Tensor) -> Tensor:
-        return self._to_paths(self.link.to_slots(symbols, to_tones))
+        return self._to_paths(self.link.to_slots(self._design.scaled(symbols, 1), to_tones), 1)
 
     def collect(self, grid: Tensor) -> Tensor:
-        return self.link.from_slots(self._from_paths(grid), to_samples)
+        return self._design.scaled(self.link.from_slots(self._from_paths(grid, 1), to_samples), 1)
 
     def place_power(self, variance: Tensor) -> Tensor:
-        return self._to_paths(self.link.to_slots(variance, _mean))
+        return self._to_paths(self.link.to_slots(self._design.scaled(variance, 2), _mean), 2)
 
     def collect_power(self, grid: Tensor) -> Tensor:
-        return self.link.from_slots(self._from_paths(grid), _mean)
+        return self._design.scaled(self.link.from_slots(self._from_paths(grid, 2), _mean), 2)
 
     def noise(self, gains: Tensor) -> Tensor:
-        return self.noise_variance + constant(self.link.forwarded_noise, gains)  # (5)
+        forwarded = constant(self.link.forwarded_noise, gains).view(self.link.relays, -1, 2)
+        return self.noise_variance + self._design.forwarded(forwarded, 2).view(-1, 1)  # (5)
 
     def channels(self, coefficients: Tensor) -> Channels:
         taps = pad_to(self.prior.taps(coefficients)[..., 0], self.link.pilots)
@@ -67,7 +74,11 @@ class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
         by_turn = paths.unflatten(2, (relays, -1, 2))
         own_turn = by_turn[:, 1:].diagonal(dim1=1, dim2=2).movedim(-1, 1)
         direct, relayed = by_turn[:, 0, ..., 0, :], own_turn[..., 1, :]
-        return self.equalise_slots(direct, relayed, symbols, spread[:, 0], residual, noise)
+        scaled, relayed = self._design.scaled, self._design.forwarded(relayed, 1)
+        found = self.equalise_slots(
+            direct, relayed, scaled(symbols, 1), spread[:, 0], residual, noise
+        )
+        return scaled(found[0], -1), scaled(found[1], -2)
 
     def equalise_slots(
         self,
@@ -105,15 +116,31 @@ class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
         estimates = symbols + self.link.from_slots(torch.stack(matched, 3), to_samples) * scale
         return estimates, (1 - believed * gain).clamp_min(1e-6) * scale
 
-    def _to_paths(self, slots: Tensor) -> Tensor:
-        repeated = torch.stack([torch.zeros_like(slots[..., 0, :]), slots[..., 0, :]], -2)
+    def _to_paths(self, slots: Tensor, exponent: int) -> Tensor:
+        forwarded = self._design.forwarded(slots[..., 0, :], exponent)
+        repeated = torch.stack([torch.zeros_like(forwarded), forwarded], -2)
         relayed = repeated[:, None] * constant(self.link.turns, slots)
         return torch.cat([slots[:, None], relayed], 1).flatten(2, 4)
 
-    def _from_paths(self, grid: Tensor) -> Tensor:
+    def _from_paths(self, grid: Tensor, exponent: int) -> Tensor:
         paths = grid.unflatten(2, (self.link.relays, -1, 2))
         relayed = (paths[:, 1:] * constant(self.link.turns, grid)).sum(1)[..., 1, :]
+        relayed = self._design.forwarded(relayed, exponent)
         return paths[:, 0] + torch.stack([relayed, torch.zeros_like(relayed)], -2)
+
+
+class _Frames(NamedTuple):
+    """A design, laid over a block. The paper's has no amplitudes and no gains but 1."""
+
+    pilots: Tensor  # (relays, frames, 2, tones)
+    amplitudes: Tensor | None = None  # of each symbol
+    relay_gains: Tensor | None = None  # over the paper's, (frames, 1)
+
+    def scaled(self, symbols: Tensor, exponent: int) -> Tensor:
+        return symbols if self.amplitudes is None else symbols * self.amplitudes**exponent
+
+    def forwarded(self, frames: Tensor, exponent: int) -> Tensor:
+        return frames if self.relay_gains is None else frames * self.relay_gains**exponent
 
 
 def _mean(values: Tensor) -> Tensor:
@@ -126,7 +153,8 @@ class SingleCarrierRelay(Link):
 
     Each relay's turn has `training_blocks` frames with pilots, then `data_blocks` without; a
     frame has two slots. `placement` is `optimal` (6) or `first_slot` (15). `snr_db` is the
-    destination's. Samples: (blocks, relays·frames·2, samples). Pilots: (blocks, pilots).
+    destination's. Samples: (blocks, relays·frames·2, samples). Pilots: (blocks, pilots), or
+    with a design the tones of a training frame, (blocks, 2, tones).
     Channels: `end_to_end` and `sd`, each (blocks, relays, pilots) taps, one row for each turn.
     """
 
@@ -248,6 +276,66 @@ class SingleCarrierRelay(Link):
         ]
         return torch.cat([despread(group).flatten(2) for group in (*groups, data)], 2).flatten(1)
 
+    @cached_property
+    def _counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """For training and data frames: how many there are, and the symbols in each slot."""
+        symbols = [[len(tones) for tones in self._slot_tones], [self.block_length] * 2]
+        return np.array([self.training_blocks, self.data_blocks], float), np.array(symbols, float)
+
+    @cached_property
+    def _budget(self) -> tuple[float, float, float]:
+        """In one turn of the paper's design: the source's energy, its pilots', and the relay's."""
+        frames, symbols = self._counts
+        tones = torch.tensor(self.pilot_slots[0, 0, 0])
+        pilots = float(energy_on_air(tones, self.cyclic_prefix)) * self.training_blocks
+        heard = frames @ (symbols[:, 0] + self.relay_noise * self.block_length) + pilots
+        return float(frames @ symbols.sum(1)) + pilots, pilots, float(heard)
+
+    @learnable("fraction")
+    def pilot_share(self) -> float:
+        return self._budget[1] / self._budget[0]
+
+    @learnable("complex", pace=0.25)
+    def pilot_shape(self) -> np.ndarray:
+        """The tones of both slots of a training frame."""
+        return self.pilot_slots[0, 0]
+
+    @learnable(pace=0.5)
+    def data_shape(self) -> np.ndarray:
+        """(training or data frames, slots). One amplitude a slot keeps it a single carrier."""
+        return np.ones((2, 2))
+
+    @learnable(pace=0.5)
+    def relay_shape(self) -> np.ndarray:
+        """The relays' gain in training frames and in data frames."""
+        return np.ones(2)
+
+    def transmitter(self, noise_variance: Tensor) -> dict[str, Tensor]:
+        like, (source, _, relay) = noise_variance, self._budget
+        frames, symbols = (constant(table, like) for table in self._counts)
+        share, pilots, data = self.pilot_share(like), self.pilot_shape(like), self.data_shape(like)
+        has = energy_on_air(pilots, self.cyclic_prefix).sum() * self.training_blocks
+        pilots = scaled_to(pilots, has, share * source)
+        data = scaled_to(data, frames @ (data.square() * symbols).sum(1), (1 - share) * source)
+        heard = data[:, 0].square() * symbols[:, 0] + self.relay_noise * self.block_length
+        heard = heard + pad_to(energy_on_air(pilots[:1], self.cyclic_prefix), 2)
+        gains = self.relay_shape(like)
+        gains = scaled_to(gains, frames @ (gains.square() * heard), relay)
+        return {"pilots": pilots, "data_amplitudes": data, "relay_gain": gains}
+
+    def frames_of(self, like: Tensor) -> _Frames:
+        if not self.is_designed:
+            return _Frames(constant(self.pilot_slots, like))
+        design = self.transmitter(like)
+        kind = (torch.arange(self.frames, device=like.device) >= self.training_blocks).long()
+        shape = self.relays, self.frames, 2, self.block_length
+        amplitudes = design["data_amplitudes"][kind, :, None].expand(1, *shape)
+        return _Frames(
+            (design["pilots"] * (1 - kind)[:, None, None]).expand(shape),
+            self.from_slots(amplitudes, lambda slots: slots),
+            design["relay_gain"][kind, None],
+        )
+
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
@@ -259,12 +347,23 @@ class SingleCarrierRelay(Link):
         direct_gain, first_gain, second_gain = (
             frequency_response(taps.mT, self.block_length) for taps in (direct, first, second)
         )
-        sent = self.to_slots(symbols, to_tones) + constant(self.pilot_slots, symbols)
+        design, prefix = self.frames_of(symbols), self.cyclic_prefix
+        sent = self.to_slots(design.scaled(symbols, 1), to_tones) + design.pilots
         relay_noise = torch.full_like(noise_variance, self.relay_noise)
         at_relay = random.add_noise(first_gain * sent[..., 0, :], relay_noise)
+        at_relay = design.forwarded(at_relay, 1)
+        self.radiate(
+            lambda: (
+                {"source": on_air(sent, prefix)}
+                | numbered(
+                    "relay", on_air(at_relay * (1 + self.relay_noise) ** -0.5, prefix).unbind(1)
+                )
+            )
+        )
         tones = direct_gain[..., None, :] * sent
         tones[..., 1, :] += second_gain * at_relay
         samples = random.add_noise(to_samples(tones.flatten(1, 3)), noise_variance)
         channels = {"end_to_end": cascade(first, second), "sd": direct.expand_as(first)}
         padded = {name: pad_to(taps[..., 0], self.pilots) for name, taps in channels.items()}
-        return samples, every_block(constant(self.pilot_values, symbols), blocks), padded
+        pilots = design.pilots[0, 0] if self.is_designed else constant(self.pilot_values, symbols)
+        return samples, every_block(pilots, blocks), padded

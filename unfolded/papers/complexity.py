@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from unfolded.errors import unwarned
 from unfolded.evaluation.monte_carlo import Plan, receive
 from unfolded.papers.checks import Choices
-from unfolded.papers.lab import Probe, unwarned
+from unfolded.papers.lab import Probe
 from unfolded.training.weights import make_receiver
 
 COST_COLUMNS = ("Step", "Count", "Sizes", "Operations", "Growth", "Our ms a block", "Growth")

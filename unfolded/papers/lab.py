@@ -1,16 +1,14 @@
 """Measurements described as data, and the place that runs each of them once."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 
-from unfolded.errors import SettingsWarning
+from unfolded.errors import unwarned
 from unfolded.evaluation.intervals import Interval
 from unfolded.evaluation.journal import Journal
 from unfolded.evaluation.monte_carlo import Mismatch, Plan, Tally, measure, point_results
@@ -58,14 +56,9 @@ class Probe:
         return _link(self.link, tuple(sorted(self.settings.items())))
 
 
-def unwarned() -> AbstractContextManager[None]:
-    """Figures sweep into settings that work badly on purpose."""
-    return warnings.catch_warnings(action="ignore", category=SettingsWarning)
-
-
 @lru_cache(maxsize=16)
 def _link(name: str, settings: tuple[tuple[str, Any], ...]) -> Link:
-    with unwarned():
+    with unwarned():  # figures sweep into settings that work badly on purpose
         return make_link(name, **dict(settings))
 
 

@@ -39,6 +39,7 @@ class Adaptive(Receiver):
     links = (MimoUplink,)
     default_iterations = 2
     learns_from_channel = True
+    takes_designs, teaches_designs = True, False
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)

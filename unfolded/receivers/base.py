@@ -10,15 +10,15 @@ from torch import Tensor, nn
 
 from unfolded.dsp.tensors import rows_where
 from unfolded.errors import InputError, unknown
+from unfolded.formats.weights import MAX_DEPTH
 from unfolded.links.base import Link
 from unfolded.links.blocks import Channels, Observation, Truth, take
+from unfolded.links.design import Design
 from unfolded.links.operator import Operator
 from unfolded.priors.given import ChannelPrior
 from unfolded.receivers.own_layers import call_converted, in_other_precision
 from unfolded.receivers.values import Layer, Learnable, Value
 from unfolded.settings import Settings
-
-MAX_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class Origin:
         digest: tells these weights from all others.
         state: the receiver's `fingerprint` while it holds these weights.
         record: the `link_settings` and the `training` of their file.
+        design: the transmitter that they were trained with, if not the paper's.
     """
 
     source: str = field(repr=False)
@@ -75,12 +76,13 @@ class Origin:
     digest: str
     state: str = field(default="", repr=False)
     record: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    design: Design | None = field(default=None, repr=False, compare=False)
 
 
 class ReceiverOptions(Settings):
     prefix: ClassVar[str] = "receiver."
 
-    iterations: Annotated[int, Field(ge=0, le=MAX_ITERATIONS)] | None = None
+    iterations: Annotated[int, Field(ge=0, le=MAX_DEPTH)] | None = None
 
 
 class Receiver(nn.Module):
@@ -100,6 +102,11 @@ class Receiver(nn.Module):
     trainable: ClassVar[bool] = True
     # Whether it needs the channel's error in its loss, so that `bits` means `both`.
     learns_from_channel: ClassVar[bool] = False
+    # Whether it works with `link.design`. By default it does if it serves every link, since it
+    # then knows the transmitter only through the operator.
+    takes_designs: ClassVar[bool | None] = None
+    # Whether its gradients reach the transmitter, as `trainer.design` needs.
+    teaches_designs: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -129,6 +136,12 @@ class Receiver(nn.Module):
         if not isinstance(link, self.links):
             served = ", ".join(served.name for served in self.links)
             raise InputError(f"receiver={self.name} serves link={served}, not {link.name}")
+        takes_designs = Link in self.links if self.takes_designs is None else self.takes_designs
+        if link.is_designed and not takes_designs:
+            raise InputError(
+                f"receiver={self.name} relies on the paper's pilots and powers, so it cannot work "
+                "with link.design or trainer.design. Use receiver=soft."
+            )
         if self.origin and self.origin.link not in ("", link.name):
             raise InputError(
                 f"{self.origin.source}: trained for link={self.origin.link}, not {link.name}"

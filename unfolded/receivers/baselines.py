@@ -44,6 +44,7 @@ class LinearInterpolation(Receiver):
     """Least squares at each pilot, interpolated linearly over the tones and then the symbols."""
 
     name = "ls_linear"
+    takes_designs = False
     trainable = False
 
     def check(self, link: Link) -> None:

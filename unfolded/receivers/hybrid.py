@@ -12,7 +12,7 @@ from unfolded.links.base import Link
 from unfolded.links.blocks import Channels
 from unfolded.links.single_carrier_relay import SingleCarrierRelay, SingleCarrierRelayOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
-from unfolded.receivers.known_channel import detect_known
+from unfolded.receivers.known_channel import detect_by_operator, detect_known
 from unfolded.receivers.values import Layer, Value
 from unfolded.settings import added
 
@@ -34,6 +34,8 @@ def equalise_mmse(operator: SingleCarrierRelayOperator, channels: Channels) -> S
 
 @detect_known.register
 def _(operator: SingleCarrierRelayOperator, channels: Channels, options: Any) -> State:
+    if operator.link.is_designed:
+        return detect_by_operator(operator, channels)
     return equalise_mmse(operator, channels)
 
 

@@ -10,11 +10,15 @@ from unfolded.links.operator import Operator
 from unfolded.receivers.base import ReceiverOptions, State
 
 
+def detect_by_operator(operator: Operator[Any], channels: Channels) -> State:
+    response = operator.response_of(channels)
+    return State(channels, *operator.detect(response, *operator.no_symbols()))
+
+
 @singledispatch
 def detect_known(operator: Operator[Any], channels: Channels, options: Any) -> State:
     """The detector of the link's paper. Links without one get the operator's."""
-    response = operator.response_of(channels)
-    return State(channels, *operator.detect(response, *operator.no_symbols()))
+    return detect_by_operator(operator, channels)
 
 
 @singledispatch

@@ -47,7 +47,9 @@ class Slot:
         self._power = power(self._received).mean((1, 2, 3))[:, None, None]
         # Below this, the noise is the arithmetic's own.
         self._noise = operator.noise_variance + 1e-7 * self._power
-        self._is_superimposed = link.training == "superimposed"
+        self._is_superimposed = link.is_superimposed
+        # Of the data, (U or 1, N or 1).
+        self._amplitudes = operator.amplitudes.view(link.users if link.is_designed else 1, -1)
 
     def pilot_evidence(self, response: Tensor | None) -> Evidence:
         """Around `response` on the pilots' symbols. Data on top of the pilots count as noise."""
@@ -57,7 +59,8 @@ class Slot:
         if response is not None:
             residual = residual - (response * pilots[:, :, None]).sum(1)
         if self._is_superimposed:
-            noise = noise + link.data_power * (self._power - noise).clamp_min(0)
+            by_row = self._amplitudes.square().mean(0)[:: len(link.tones)]
+            noise = noise + by_row * (self._power - noise).clamp_min(0)
         gradient = residual[:, None] * (pilots.conj() / noise[..., None])[:, :, None]
         weights = power(pilots).mean(-1) / noise
         spread = identity(link.antennas, gradient).expand(*weights.shape[:2], -1, -1)
@@ -75,9 +78,10 @@ class Slot:
         received = link.at_data(self._received).flatten(2)
         if self._is_superimposed:
             received = received - (channel * self._pilots.flatten(2)[:, :, None]).sum(1)
-        gram = correlate(channel, channel) * (link.data_power / noise)[:, None]
+        scale = self._amplitudes / noise
+        gram = correlate(channel, channel) * (scale[:, None] * self._amplitudes[:, None])
         matched = (channel * received.conj()[:, None]).sum(2).conj()
-        matched = matched * (link.data_power**0.5 / noise)
+        matched = matched * scale
         site_mean = last.site_mean if last else torch.zeros_like(matched)
         site_variance = last.site_variance if last else torch.ones_like(matched.real)
         for _ in range(_DETECTOR_STEPS):
@@ -104,10 +108,11 @@ class Slot:
         It is E[(y - H·x)·xᴴ]/σ². The symbols' covariance takes back what their means owe to H.
         """
         link, channel = self._link, detection.channel
-        sent = detection.mean * link.data_power**0.5
+        sent = detection.mean * self._amplitudes
         sent = sent + self._pilots.flatten(2) if self._is_superimposed else sent
         scaled = (sent.conj() / detection.noise).resolve_conj()
-        moments = detection.covariance * (link.data_power / detection.noise)[:, None]
+        scale = (self._amplitudes / detection.noise)[:, None] * self._amplitudes[:, None]
+        moments = detection.covariance * scale
         moments = moments + sent[:, :, None] * scaled[:, None]
         gradient = link.at_data(self._received).flatten(2)[:, None] * scaled[:, :, None]
         for user in range(link.users):

@@ -49,6 +49,10 @@ class Genie(Oracle):
     def check(self, link: Link) -> None:
         if self.options.estimator == "pilot_data" and not isinstance(link, SfbcRelay):
             raise InputError("receiver.estimator=pilot_data applies to link=sfbc_relay only")
+        if self.options.estimator == "pilot_data" and link.is_designed:
+            raise InputError(
+                "receiver=genie with estimator=pilot_data cannot work with link.design"
+            )
 
     def reveal(self, observation: Observation, truth: Truth) -> State:
         operator = self._bind(observation, _TOLERANCE)

@@ -1,17 +1,11 @@
 """Telling one set of weights from another, whether or not it was ever saved."""
 
-import hashlib
-
 from torch import nn
 
+from unfolded.formats.weights import digest
 from unfolded.receivers.base import Origin, Receiver
 
 UNSAVED = "unsaved"
-
-
-def digest(content: bytes) -> str:
-    # The letter keeps spreadsheets from reading the digits as a number.
-    return "x" + hashlib.sha256(content).hexdigest()[:11]
 
 
 def fingerprint(receiver: Receiver) -> str:
@@ -33,4 +27,5 @@ def current_origin(receiver: Receiver) -> Origin | None:
     if origin and origin.state == state:
         return origin
     record = {"link_settings": origin.record.get("link_settings", {})} if origin else {}
-    return Origin(UNSAVED, origin.link if origin else "", state, state, state, record)
+    link, design = (origin.link, origin.design) if origin else ("", None)
+    return Origin(UNSAVED, link, state, state, state, record, design)

@@ -67,16 +67,16 @@ def detect(
     `regularisation` multiplies Remark 1's 1/γ: 0 gives zero forcing and 1 gives MMSE.
     `channel_error` is interference that counts in the variance alone.
     """
-    link, training = operator.link, operator.training
+    link, training, gain = operator.link, operator.training, operator.relay_gain
     cleaned = (
         operator.observation.samples[:, 0]
         - convolve_cyclic(channels["end_to_end"], training[:, 0])
         - convolve_cyclic(channels["rd"], training[:, 1])
-    ) * (1 / link.relay_gain)  # (29)
-    noise = operator.observation.noise_variance[:, None] * (1 + link.relay_gain**2)
-    disturbance = (noise + channel_error) / link.relay_gain**2
+    ) * (1 / gain)  # (29)
+    noise = operator.observation.noise_variance[:, None] * (1 + gain**2)
+    disturbance = (noise + channel_error) / gain**2
     if options.is_banded:
-        ridge = noise / link.relay_gain**2 * options.regularisation
+        ridge = noise / gain**2 * options.regularisation
         # Without a ridge, the normal equations are too ill-conditioned for single precision.
         exact = cleaned.dtype if options.regularisation else torch.complex128
         taps, ridge = channels["end_to_end"].to(exact), ridge.to(exact.to_real())
@@ -98,7 +98,9 @@ def detect(
 def _detect_known(
     operator: MobileRelayOperator, channels: Channels, options: DetectorOptions
 ) -> State:
-    return State(channels, *detect(operator, channels, options, options.regularisation))
+    symbols, variance = detect(operator, channels, options, options.regularisation)
+    amplitudes = operator.data_amplitudes
+    return State(channels, symbols / amplitudes, variance / amplitudes**2)
 
 
 @check_detector.register

@@ -13,7 +13,7 @@ from unfolded.links.base import per_link
 from unfolded.links.blocks import Channels
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
-from unfolded.receivers.known_channel import detect_known
+from unfolded.receivers.known_channel import detect_by_operator, detect_known
 from unfolded.receivers.values import Layer, Value
 from unfolded.settings import added
 
@@ -59,6 +59,8 @@ def combine_phases(
 
 @detect_known.register
 def _(operator: SfbcRelayOperator, channels: Channels, options: Any) -> State:
+    if operator.link.is_designed:
+        return detect_by_operator(operator, channels)
     return State(channels, *combine_phases(operator, channels))
 
 

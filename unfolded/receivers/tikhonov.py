@@ -43,7 +43,7 @@ def detect_lmmse(
     upper = banded.upper_band(taps)
     gains = banded.tone_gains(upper) + TINY
     # Solving for A·x_d keeps the matrix banded. A huge ridge holds tones without data at 0.
-    amplitudes = constant(link.data_amplitudes, noise).clamp_min(1e-6)
+    amplitudes = link.amplitudes(noise).clamp_min(1e-6)
     ridge = disturbance = noise / amplitudes.square()
     if uncertainty is not None:
         upper, disturbance = upper + uncertainty, ridge + banded.tone_gains(uncertainty)

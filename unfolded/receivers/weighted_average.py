@@ -19,7 +19,7 @@ from unfolded.links.base import Link, per_link
 from unfolded.links.blocks import Channels
 from unfolded.links.ofdma_uplink import OfdmaUplink, OfdmaUplinkOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
-from unfolded.receivers.known_channel import detect_known
+from unfolded.receivers.known_channel import detect_by_operator, detect_known
 from unfolded.receivers.values import Layer, Value
 from unfolded.settings import added
 
@@ -64,6 +64,8 @@ def zero_force(
 
 @detect_known.register
 def _(operator: OfdmaUplinkOperator, channels: Channels, options: Any) -> State:
+    if operator.link.is_designed:
+        return detect_by_operator(operator, channels)
     return zero_force(operator, channels["end_to_end"])
 
 

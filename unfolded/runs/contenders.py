@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from unfolded.dsp.random import seeded_layers
-from unfolded.errors import InputError
+from unfolded.errors import InputError, warn
 from unfolded.links.base import Link
 from unfolded.receivers import RECEIVERS, receiver_class
 from unfolded.receivers.base import Receiver
@@ -78,6 +78,13 @@ def make_contenders(
         if label or not twins:
             contenders.append(replace(made, label=label))
     return contenders
+
+
+def warn_of_unused_design(receiver: Receiver, link: Link) -> None:
+    if (origin := receiver.origin) and origin.design and not link.is_designed:
+        is_saved = not origin.source.startswith("unsaved")
+        mend = f"link.design={origin.source}" if is_saved else "link.replace(design=receiver)"
+        warn(f"{receiver.name} was trained with a design that this link does not send: use {mend}")
 
 
 def _keys(kind: type[Receiver], options: dict[str, Any]) -> dict[str, Any]:

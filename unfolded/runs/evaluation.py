@@ -17,7 +17,12 @@ from unfolded.links.base import Link
 from unfolded.process import using_threads
 from unfolded.receivers.base import Oracle, Receiver
 from unfolded.reporting.tracking import WandbSettings
-from unfolded.runs.contenders import Contender, GivenReceiver, make_contenders
+from unfolded.runs.contenders import (
+    Contender,
+    GivenReceiver,
+    make_contenders,
+    warn_of_unused_design,
+)
 from unfolded.runs.curves import Case, measure_cases, publish
 from unfolded.runs.folder import claimed
 from unfolded.runs.keys import ReceiverKeys, SnrList, link_keys, python_keys, snr_points
@@ -50,6 +55,8 @@ class Evaluation:
         self._levels = list(dict.fromkeys(keys.snr_db or snr_points(link, 7)))
         plan = Plan(**{key: getattr(keys, key) for key in Plan.model_fields})
         self._cases = _cases(link, contenders, plan, keys.vary or {})
+        for case in self._cases:
+            warn_of_unused_design(case.receiver, case.link)
         if keys.blocks and (changes := keys.stop.changes()):
             warn(f"{changes[0]} has no effect with blocks={keys.blocks}")
         changes = [change for case in self._cases for change in case.plan.mismatch.changes()]
@@ -70,7 +77,7 @@ class Evaluation:
             if folder is None:
                 return measure_cases(self._cases, self._levels, None)
             inputs = [each.weights for each in self._contenders]
-            inputs += [name for c in self._cases for name in (c.link.channel_file, c.link.profile)]
+            inputs += [name for c in self._cases for name in c.link.named_files]
             groups = self._link, self._contenders[0].receiver.options
             with claimed(folder, self.keys, groups, inputs) as tracker:
                 results = measure_cases(self._cases, self._levels, folder)

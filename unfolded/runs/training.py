@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import astuple
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -9,14 +11,16 @@ from pydantic import Field
 from torch import nn
 
 from unfolded.dsp.random import seeded_layers
-from unfolded.errors import InputError, unknown
+from unfolded.errors import InputError, unknown, unwarned, warn
 from unfolded.evaluation.monte_carlo import Blocks, Plan, Seed
+from unfolded.evaluation.on_air import Emission, measure_emissions
 from unfolded.evaluation.results import Results
 from unfolded.formats.tables import write_csv
 from unfolded.links import make_link
 from unfolded.links.base import Link
 from unfolded.process import using_threads
 from unfolded.receivers.base import Receiver
+from unfolded.reporting.designs import emissions_table, plot_design
 from unfolded.reporting.learned import (
     LEARNED_COLUMNS,
     learned_values,
@@ -25,8 +29,15 @@ from unfolded.reporting.learned import (
     training_speed,
 )
 from unfolded.reporting.progress import progress_bar
+from unfolded.reporting.tables import Table
 from unfolded.reporting.tracking import Tracker, WandbSettings
-from unfolded.runs.contenders import Contender, GivenReceiver, make_contender, make_contenders
+from unfolded.runs.contenders import (
+    Contender,
+    GivenReceiver,
+    make_contender,
+    make_contenders,
+    warn_of_unused_design,
+)
 from unfolded.runs.curves import Case, measure_cases, publish
 from unfolded.runs.folder import claimed
 from unfolded.runs.keys import ReceiverKeys, SnrList, link_keys, python_keys, snr_points
@@ -36,6 +47,8 @@ from unfolded.training.settings import TrainerSettings
 from unfolded.training.weights import with_options
 
 _RUN_KEYS = ("out", "seed", "precision", "device", "threads", "wandb")
+# Of a power measured on some thousand symbols, which share their channels with the paper's.
+_POWER_TOLERANCE = 0.03
 
 
 class TrainKeys(ReceiverKeys):
@@ -61,9 +74,11 @@ class Training:
         self.keys, self._link, self._start = keys, link, contender
         receiver = copy.deepcopy(contender.receiver)
         self.job = Job(link, receiver, keys.trainer, keys.seed, keys.precision, keys.device)
+        warn_of_unused_design(contender.receiver, link)
         self._baselines = make_contenders(keys.baselines, link, keys.seed) if keys.baselines else []
         self.history: list[dict[str, float]] = []
         self.results = Results()
+        self.emissions: Table | None = None
 
     @classmethod
     def from_keys(cls, keys: TrainKeys) -> Self:
@@ -86,13 +101,44 @@ class Training:
                 self._fit(None, None, say)
             else:
                 link, start = self._link, self._start
-                inputs = [link.channel_file, link.profile, start.weights]
+                inputs = [*link.named_files, start.weights]
                 inputs += [each.weights for each in self._baselines]
                 with claimed(folder, self.keys, (link, start.receiver.options), inputs) as tracker:
                     self._fit(folder, tracker, say)
                     self._report(folder, tracker, say)
                     self._test(folder, tracker)
+            if self.keys.trainer.design and is_first_process():
+                self._check_design()
         return self.job.receiver
+
+    @cached_property
+    def _designed(self) -> Link:
+        """The link that the trained receiver belongs to."""
+        if not self.keys.trainer.design:
+            return self._link
+        with unwarned():
+            return self._link.replace(design=self.job.receiver)
+
+    @cached_property
+    def _emissions(self) -> tuple[dict[str, Emission], dict[str, Emission]]:
+        with unwarned():
+            return measure_emissions(self._link.replace(design=None)), measure_emissions(
+                self._designed
+            )
+
+    def _check_design(self) -> None:
+        (paper, learned), limit = self._emissions, self.keys.trainer.papr_db
+        for node, found in learned.items():
+            if found.power > paper[node].power * (1 + _POWER_TOLERANCE):
+                warn(
+                    f"with the learned design, {node} sends a power of {found.power:.3g} instead "
+                    f"of {paper[node].power:.3g}, so a comparison is not fair"
+                )
+            if limit and found.papr_db > limit:
+                warn(
+                    f"no design met trainer.papr_db={limit:g}: in the nearest, {node} has "
+                    f"{found.papr_db:.2f} dB. Train for longer, or raise the limit."
+                )
 
     def _fit(
         self, folder: Path | None, tracker: Tracker | None, say: Callable[[str], None]
@@ -132,6 +178,20 @@ class Training:
         title = f"{trained.name} on {self._link.name}"
         plots = [plot_history(folder / "training", history, title)]
         plots += [plot_learned(folder / "learned", learned, title)] if learned else []
+        if self.keys.trainer.design:
+            plots.append(plot_design(folder / "design", self._designed))
+            self.emissions = emissions_table(
+                "The paper's design, then the learned one", *self._emissions
+            )
+            write_csv(
+                folder / "design.csv",
+                ["node", "design", *Emission.__annotations__],
+                [
+                    [node, label, *astuple(found)]
+                    for label, nodes in zip(("paper", "learned"), self._emissions, strict=True)
+                    for node, found in nodes.items()
+                ],
+            )
         tracker.summarise(
             {"validation/best_loss": self.best_loss, "steps_a_second": speed, "data_share": drawing}
         )
@@ -150,7 +210,8 @@ class Training:
             or each.receiver.name != classical.name
             or each.receiver.options.changes()
         ]
-        cases = [Case(link, each, plan) for each in (self.job.receiver, classical, *others)]
+        cases = [Case(self._designed, self.job.receiver, plan)]
+        cases += [Case(link, each, plan) for each in (classical, *others)]
         levels = list(dict.fromkeys(keys.snr_db or snr_points(link, 4)[1:]))
         self.results = measure_cases(cases, levels, folder)
         publish(folder, self.results, tracker)
@@ -175,6 +236,7 @@ def train(link: Link | str, receiver: GivenReceiver, **keys: Any) -> Receiver:
         keys: the `trainer.` keys, such as `max_steps`; `iterations`, the number of layers; and
             `seed`, `precision`, `device`, `threads`, `wandb` and `out`. With `out`, the run has
             the command's folder, and continues there. Without it, nothing is written.
+            With `design=True`, `link.replace(design=receiver)` sends what was learned.
 
     >>> train("multi_relay", "vi", iterations=2, max_steps=2, blocks=8, validation_batches=1).depth
     2

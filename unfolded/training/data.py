@@ -12,6 +12,7 @@ from unfolded.dsp.random import Precision, Split
 from unfolded.evaluation.monte_carlo import Plan
 from unfolded.links import make_link
 from unfolded.links.base import Link
+from unfolded.links.design import Design
 from unfolded.training.settings import TrainerSettings
 from unfolded.training.stream import Batch, Stream
 
@@ -78,6 +79,10 @@ class LinkDataModule(LightningDataModule):
         if self._follows_trainer and self.trainer:
             is_double = str(self.trainer.precision).startswith("64")
             self._stream.precision = "double" if is_double else "single"
+
+    def send(self, design: Design) -> None:
+        """Draw with this design from now on, as it changes."""
+        self._stream.links = [each.replace(design=design) for each in self._stream.links]
 
     def train_dataloader(self) -> _Batches:
         count = self._settings.validate_every

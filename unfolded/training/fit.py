@@ -17,16 +17,26 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unfolded.dsp.random import seeded_layers
 from unfolded.errors import InputError, NumericalError
+from unfolded.formats.weights import read_weights
 from unfolded.training.cluster import is_first_process, srun_tasks
 from unfolded.training.data import LinkDataModule
 from unfolded.training.interrupts import Interrupted, Interrupts, end_children
 from unfolded.training.job import Job
 from unfolded.training.keeper import CheckpointFiles, Keeper, Record, Report
 from unfolded.training.module import ReceiverModule
-from unfolded.training.weights import adopt, read_weights
+from unfolded.training.weights import adopt
 
 _DATA_KEYS = ("blocks", "snr_db", "variations", "validate_every", "validation_batches")
-_MODULE_KEYS = ("loss", "learning_rate", "learn", "shared", "schedule", "optimizer", "scheduler")
+_MODULE_KEYS: tuple[str, ...] = (
+    "loss",
+    "learning_rate",
+    "learn",
+    "shared",
+    "schedule",
+    "optimizer",
+    "scheduler",
+)
+_MODULE_KEYS += ("design", "papr_db", "rd_weight")
 
 
 def fit(job: Job, folder: Path | None, report: Report) -> list[Record]:

@@ -15,6 +15,7 @@ from unfolded.training.cluster import check_tasks
 from unfolded.training.settings import TrainerSettings
 from unfolded.training.stream import Stream
 from unfolded.training.targets import make_callbacks, make_optimizer, make_scheduler
+from unfolded.training.transmitter import check_design
 
 
 class Job:
@@ -36,6 +37,8 @@ class Job:
             raise InputError(f"device={device}: training runs on cpu or cuda")
         for each in Stream(link, settings, seed, precision).links:
             receiver.check(each)
+            if settings.design:
+                check_design(each, receiver, settings)
         origin = current_origin(receiver)
         self.description = {
             "trainer": plain(as_data(settings.as_stored())),

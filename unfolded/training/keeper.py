@@ -98,8 +98,9 @@ class Keeper(Checkpoint):
         if loss < self._best:
             self._best, link = loss, self._job.link
             training = self._job.description | {"outcome": {"step": step, "loss": loss}}
+            design = module.design or link.design_in_use
             self.best_weights = describe_weights(
-                module.receiver, link.name, link.as_stored(), training
+                module.receiver, link.name, link.as_stored(), training, design
             )
             if self._folder and trainer.is_global_zero:
                 save_tensors(self._folder / "weights.pt", self.best_weights)

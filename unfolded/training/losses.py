@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from unfolded.errors import InputError
 from unfolded.evaluation.metrics import channel_errors
 from unfolded.links.blocks import Truth
 from unfolded.receivers.base import Estimate
@@ -22,17 +23,30 @@ _BIT_FLOOR, _CHANNEL_FLOOR = 1e-3, 1e-9
 _LARGEST_SURPRISE = 8.0
 
 
-def layer_loss(estimate: Estimate, truth: Truth, kind: LossKind, groups: int) -> Tensor:
+def layer_loss(
+    estimate: Estimate, truth: Truth, kind: LossKind, groups: int, rd_weight: float = 0.0
+) -> Tensor:
     """The logarithm of the bits' cross-entropy, of the NMSE, or a sum of both.
 
     The batch is `groups` runs of blocks that share an SNR. Taking the logarithm within each
-    makes a relative gain count alike at every SNR, as it does on a plot.
+    makes a relative gain count alike at every SNR, as it does on a plot. `rd_weight` adds the
+    logarithm of the second hop's NMSE.
     """
 
     def by_group(values: Tensor) -> Tensor:
         return torch.stack([part.mean() for part in values.tensor_split(groups)])
 
+    def level(errors: Tensor, energy: Tensor) -> Tensor:
+        ratio = by_group(errors) / (by_group(energy) + _CHANNEL_FLOOR)
+        return (ratio + _CHANNEL_FLOOR).log().mean()
+
     loss = estimate.llr.new_zeros(())
+    if rd_weight:
+        if "rd" not in estimate.channels:
+            raise InputError(
+                "trainer.rd_weight needs an estimate of the second hop, as on mobile_relay"
+            )
+        loss = loss + rd_weight * level(*channel_errors(estimate, truth, "rd"))
     if kind != "channel":
         llr, bits = estimate.llr[:, truth.scored_symbols], truth.bits[:, truth.scored_symbols]
         entropy = torch.nn.functional.softplus(torch.where(bits, -llr, llr))
@@ -40,12 +54,10 @@ def layer_loss(estimate: Estimate, truth: Truth, kind: LossKind, groups: int) ->
         entropy = entropy.clamp_max(_LARGEST_SURPRISE) + _LARGEST_SURPRISE * beyond
         loss = loss + (by_group(entropy) + _BIT_FLOOR).log().mean()
     if kind != "bits":
-        errors_by_block, energy_by_block = channel_errors(estimate, truth, "end_to_end")
-        errors, energy = by_group(errors_by_block), by_group(energy_by_block)
-        level = (errors / (energy + _CHANNEL_FLOOR) + _CHANNEL_FLOOR).log().mean()
-        loss = loss + level * (_CHANNEL_WEIGHT if kind == "both" else 1)
+        errors, energy = channel_errors(estimate, truth, "end_to_end")
+        loss = loss + level(errors, energy) * (_CHANNEL_WEIGHT if kind == "both" else 1)
         if estimate.channel_variance is not None:
-            loss = loss + _CALIBRATION_WEIGHT * _miscalibration(estimate, errors_by_block)
+            loss = loss + _CALIBRATION_WEIGHT * _miscalibration(estimate, errors)
     return loss
 
 
@@ -57,10 +69,12 @@ def _miscalibration(estimate: Estimate, errors: Tensor) -> Tensor:
     return (ratio.log().square() + 1).sqrt().mean() - 1
 
 
-def deep_loss(estimates: Sequence[Estimate], truth: Truth, kind: LossKind, groups: int) -> Tensor:
+def deep_loss(
+    estimates: Sequence[Estimate], truth: Truth, kind: LossKind, groups: int, rd_weight: float = 0.0
+) -> Tensor:
     """A weighted mean over layers, in which each counts twice as much as the one before."""
     weights = [0.5**distance for distance in range(len(estimates))][::-1]
-    losses = [layer_loss(estimate, truth, kind, groups) for estimate in estimates]
+    losses = [layer_loss(estimate, truth, kind, groups, rd_weight) for estimate in estimates]
     return torch.stack([w * loss for w, loss in zip(weights, losses, strict=True)]).sum() / sum(
         weights
     )

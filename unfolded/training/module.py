@@ -13,15 +13,18 @@ from unfolded.errors import InputError, NumericalError
 from unfolded.evaluation.metrics import score
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation
+from unfolded.links.design import Design, TrainableDesign
 from unfolded.receivers import RECEIVERS, receiver_class
 from unfolded.receivers.base import Estimate, Origin, Receiver
 from unfolded.receivers.origin import UNSAVED
 from unfolded.settings import as_data, import_name
+from unfolded.training.data import LinkDataModule
 from unfolded.training.job import check_steps, unfold
 from unfolded.training.losses import LossKind, deep_loss, layer_loss
 from unfolded.training.settings import Schedule, TrainerSettings
 from unfolded.training.stream import Batch, snr_groups
 from unfolded.training.targets import make_optimizer, make_scheduler
+from unfolded.training.transmitter import check_design, peak_penalty, peak_verdict, trainable_design
 from unfolded.training.weights import make_receiver
 
 _WARM_UP_STEPS = 10
@@ -36,7 +39,9 @@ class ReceiverModule(LightningModule):
 
     Args:
         receiver: a name, a class or an instance.
-        loss, learning_rate, learn, shared, schedule: as the `trainer.` keys.
+        loss, learning_rate, learn, shared, schedule, papr_db, rd_weight: as the `trainer.` keys.
+        design: also learn the transmitter of the `LinkDataModule`'s link. Afterwards,
+            `link.replace(design=module.receiver)` sends with it.
         optimizer: makes one from the parameters and `lr`. By default Adam.
         scheduler: makes one from the optimiser. By default a cosine over the Trainer's steps.
     """
@@ -52,6 +57,9 @@ class ReceiverModule(LightningModule):
         schedule: Schedule = "end_to_end",
         optimizer: Any = None,
         scheduler: Any = None,
+        design: bool = False,
+        papr_db: float | None = None,
+        rd_weight: float = 0.0,
     ) -> None:
         super().__init__()
         self.settings = TrainerSettings().replace(
@@ -62,12 +70,17 @@ class ReceiverModule(LightningModule):
             schedule=schedule,
             optimizer=optimizer,
             scheduler=scheduler,
+            design=design,
+            papr_db=papr_db,
+            rd_weight=rd_weight,
         )
+        self.design: TrainableDesign | None = None
         self.receiver = _receiver(receiver)
         unfold(self.receiver, self.settings)
         if not self.receiver.training:  # Lightning leaves the mode as it finds it
             self.receiver.train()
         keys = ["loss", "learning_rate", "learn", "shared", "schedule"]
+        keys += [key for key in ("design", "papr_db", "rd_weight") if getattr(self.settings, key)]
         keys += [
             k for k in ("optimizer", "scheduler") if isinstance(getattr(self.settings, k), dict)
         ]
@@ -76,9 +89,20 @@ class ReceiverModule(LightningModule):
         self.step_loss = math.nan  # of the last step, over its batches and all processes
         self._losses: list[Tensor] = []
         self._steps = math.inf
+        self._verdict = -1, 0.0
 
     def forward(self, observation: Observation) -> list[Estimate]:
         return self.receiver(observation)
+
+    def setup(self, stage: str) -> None:
+        if not self.settings.design:
+            return
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, LinkDataModule):
+            raise InputError("design=True needs a LinkDataModule, which draws with the design")
+        check_design(data.link, self.receiver, self.settings)
+        self.design = self.design or trainable_design(data.link)
+        data.send(self.design)
 
     def configure_optimizers(self) -> Any:
         optimizer = make_optimizer(self.settings, [p for p in self.parameters() if p.requires_grad])
@@ -107,25 +131,39 @@ class ReceiverModule(LightningModule):
         check_steps(self.receiver, self.settings, self._steps)
         link = getattr(getattr(self.trainer, "datamodule", None), "link", None)
         if isinstance(link, Link):
-            self._trained_for(link.name, link.as_stored())
+            self._trained_for(link.name, link.as_stored(), self.design or link.design_in_use)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if origin := self.receiver.origin:
             checkpoint["trained_for"] = [origin.link, origin.record.get("link_settings", {})]
+        if self.design:
+            checkpoint["design_rules"] = self.design.rules
+        if design := self.design or (origin and origin.design):
+            # For a design in training these are its start; the state holds how far it has moved.
+            arrays = {name: torch.tensor(array) for name, array in design.arrays.items()}
+            checkpoint["design"] = [design.link, arrays]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        design = Design.from_stored(*checkpoint["design"]) if "design" in checkpoint else None
+        if design and "design_rules" in checkpoint:
+            design = self.design = self.design or TrainableDesign(
+                design, checkpoint["design_rules"]
+            )
         if "trained_for" in checkpoint:
-            self._trained_for(*checkpoint["trained_for"])
+            link, settings = checkpoint["trained_for"]
+            self._trained_for(link, settings, design)
 
     def training_step(self, batch: Batch, *_: Any) -> Tensor:
         (observation, truth), layers, kind = batch, self._stage()[0], self._loss_kind
         estimates, groups = self.receiver(observation, layers[-1]), snr_groups(len(truth.bits))
         if self.settings.schedule == "end_to_end":
-            loss = deep_loss(estimates, truth, kind, groups)
+            loss = deep_loss(estimates, truth, kind, groups, self.settings.rd_weight)
         else:
             # A layer may have nothing to learn; its stage then changes nothing.
             idle = 0 * sum(parameter.sum().real for parameter in self.parameters())
-            loss = layer_loss(estimates[-1], truth, kind, groups) + idle
+            loss = layer_loss(estimates[-1], truth, kind, groups, self.settings.rd_weight) + idle
+        if limit := self.settings.papr_db:
+            loss = loss + peak_penalty(observation.link, limit, self.global_step, self.device)
         if not loss.requires_grad:
             raise InputError(f"trainer.learn names nothing that changes trainer.loss={kind}")
         self._losses.append(loss.detach())
@@ -165,8 +203,12 @@ class ReceiverModule(LightningModule):
     def _score(self, split: str, batch: Batch) -> None:
         observation, truth = batch
         estimates, blocks = self.receiver(observation), len(truth.bits)
-        loss = deep_loss(estimates, truth, self._loss_kind, snr_groups(blocks))
-        scores = {"loss": float(loss)} | score(estimates[-1], truth)
+        loss = deep_loss(
+            estimates, truth, self._loss_kind, snr_groups(blocks), self.settings.rd_weight
+        )
+        scores = {"loss": float(loss) + self._past_limit(observation.link)} | score(
+            estimates[-1], truth
+        )
         for name in ("loss", "ber", "nmse_db"):
             if name in scores:
                 self.log(
@@ -176,6 +218,12 @@ class ReceiverModule(LightningModule):
                     batch_size=blocks,
                     sync_dist=True,
                 )
+
+    def _past_limit(self, link: Link) -> float:
+        """Measured once a step, on the first link that asks."""
+        if self.settings.papr_db and self._verdict[0] != self.global_step:
+            self._verdict = self.global_step, peak_verdict(link, self.settings.papr_db)
+        return self._verdict[1]
 
     @property
     def _loss_kind(self) -> LossKind:
@@ -192,8 +240,9 @@ class ReceiverModule(LightningModule):
         stage_steps = length if layer < depth else steps - depth * length
         return range(layer, layer + 1), self.global_step - layer * length, stage_steps
 
-    def _trained_for(self, link: str, settings: dict[str, Any]) -> None:
-        self.receiver.origin = Origin(UNSAVED, link, "", "", record={"link_settings": settings})
+    def _trained_for(self, link: str, settings: dict[str, Any], design: Design | None) -> None:
+        record = {"link_settings": settings}
+        self.receiver.origin = Origin(UNSAVED, link, "", "", record=record, design=design)
 
 
 def _describe(receiver: Receiver) -> dict[str, Any]:

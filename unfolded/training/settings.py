@@ -32,6 +32,9 @@ class TrainerSettings(Settings):
     accumulate: Annotated[int, Field(ge=1, le=1024)] = 1
     devices: Annotated[int, Field(ge=1, le=64)] = 1
     nodes: Annotated[int, Field(ge=1, le=1024)] = 1
+    design: bool = added(False)
+    papr_db: Annotated[float, Field(gt=0, le=60)] | None = added(None)
+    rd_weight: Annotated[float, Field(ge=0, le=100)] = added(0.0)
     # Each is a mapping with a `_target_`, or the object or the function that it stands for.
     optimizer: Any = added(None)
     scheduler: Any = added(None)
@@ -44,5 +47,9 @@ class TrainerSettings(Settings):
     def check(self) -> None:
         if self.snr_db and self.snr_db[0] > self.snr_db[1]:
             raise InputError("trainer.snr_db must be [lowest, highest]")
+        if self.papr_db is not None and not self.design:
+            raise InputError(
+                "trainer.papr_db limits what is learned of the transmitter: add trainer.design=true"
+            )
         if self.shared and self.schedule == "layerwise":
             raise InputError("trainer.schedule=layerwise needs trainer.shared=false")

@@ -7,27 +7,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from unfolded.errors import InputError
-from unfolded.formats.tensors import load_tensors, save_tensors
-from unfolded.formats.versions import format_header
+from unfolded.formats.tensors import save_tensors
+from unfolded.formats.weights import (
+    digest,
+    read_weights,
+    shipped_design,
+    shipped_weights,
+    weights_header,
+)
 from unfolded.links.base import Link
+from unfolded.links.design import Design
 from unfolded.receivers import receiver_class
-from unfolded.receivers.base import MAX_ITERATIONS, Origin, Receiver
-from unfolded.receivers.origin import current_origin, digest, fingerprint
-
-_VERSION = 1
-_FIELDS = {
-    "link": str,
-    "receiver": str,
-    "depth": int,
-    "shared": bool,
-    "options": dict,
-    "recipe": str,
-    "state": dict,
-}
-PRETRAINED = Path(__file__).parent / "pretrained"
+from unfolded.receivers.base import Origin, Receiver
+from unfolded.receivers.origin import current_origin, fingerprint
 
 
 def make_receiver(
@@ -59,7 +52,7 @@ def save_weights(receiver: Receiver, path: str | Path, *, link: Link | None = No
     """Write the file that `make_receiver(..., weights=path)` and the key `weights` read.
 
     Weights from `train` or from a `LinkDataModule` know their link. Others run on any link,
-    unless you name one.
+    unless you name one. A design that was trained with them is saved too, for `link.design`.
     """
     if not isinstance(receiver, Receiver):
         raise InputError(
@@ -74,13 +67,18 @@ def save_weights(receiver: Receiver, path: str | Path, *, link: Link | None = No
     name, record = (origin.link, origin.record) if origin else ("", {})
     if link is not None and not name:
         name, record = link.name, record | {"link_settings": link.as_stored()}
+    design = (origin.design if origin else None) or (link.design_in_use if link else None)
     training = record.get("training") or {"state": fingerprint(receiver)}
-    content = describe_weights(receiver, name, record.get("link_settings", {}), training)
+    content = describe_weights(receiver, name, record.get("link_settings", {}), training, design)
     save_tensors(Path(path), content)
 
 
 def describe_weights(
-    receiver: Receiver, link: str, link_settings: dict[str, Any], training: dict[str, Any]
+    receiver: Receiver,
+    link: str,
+    link_settings: dict[str, Any],
+    training: dict[str, Any],
+    design: Design | None,
 ) -> dict[str, Any]:
     """A weights file's content. All of `training` but `seed` and `outcome` is the recipe."""
     options = {k: value for k, value in receiver.options.as_stored().items() if k != "iterations"}
@@ -98,20 +96,7 @@ def describe_weights(
     if not all(tensor.isfinite().all() for tensor in state.values()):
         raise InputError(f"the weights of {receiver.name} hold NaN or infinity")
     content = described | {"recipe": recipe, "training": training, "state": state}
-    return format_header("weights", _VERSION) | content
-
-
-def read_weights(path: Path) -> dict[str, Any]:
-    content = load_tensors(path, "weights", _VERSION)
-    for key, kind in _FIELDS.items():
-        if not isinstance(content.get(key), kind):
-            raise InputError(f"{path}: damaged, its '{key}' is missing or of the wrong type")
-    if not 0 <= content["depth"] <= MAX_ITERATIONS or not all(
-        isinstance(name, str) and isinstance(tensor, torch.Tensor) and tensor.isfinite().all()
-        for name, tensor in content["state"].items()
-    ):
-        raise InputError(f"{path}: damaged, it holds NaN, infinity or an impossible depth")
-    return content
+    return weights_header(bool(design)) | content | ({"design": design.stored()} if design else {})
 
 
 def adopt(
@@ -125,7 +110,10 @@ def adopt(
     record = {key: content.get(key, {}) for key in ("link_settings", "training")}
     own = digest(path.read_bytes()) if path else state
     source = source or str(path or f"unsaved {state}")
-    receiver.origin = Origin(source, content["link"], content["recipe"], own, state, record)
+    link, design = content["link"], None
+    if "design" in content:
+        design = Design.from_stored(link, content["design"], source if path else "")
+    receiver.origin = Origin(source, link, content["recipe"], own, state, record, design)
     receiver.eval()
 
 
@@ -147,20 +135,19 @@ def with_options(receiver: Receiver, **changes: Any) -> Receiver:
     return changed
 
 
-def pretrained_receivers(link_name: str) -> list[str]:
-    return sorted(path.stem.split("-")[1] for path in PRETRAINED.glob(f"{link_name}-*.pt"))
-
-
 def _pretrained(receiver: Receiver, link: Link | None) -> Path:
     if link is None:
         raise InputError("weights='pretrained' needs the link: make_receiver(..., link=link)")
-    shipped = pretrained_receivers(link.name)
+    with_design = shipped_design(link.name) if link.design == "pretrained" else None
+    if with_design and with_design.stem.split("-")[1] == receiver.name:
+        return with_design
+    shipped = shipped_weights(link.name)
     if receiver.name not in shipped:
         raise InputError(
             f"weights=pretrained: none ship for {receiver.name} on {link.name} "
             f"(they do for: {', '.join(shipped) or 'nothing'})"
         )
-    return PRETRAINED / f"{link.name}-{receiver.name}.pt"
+    return shipped[receiver.name]
 
 
 def _load(path: Path, source: str, asked: Receiver) -> Receiver:

@@ -1,0 +1,61 @@
+"""Weights files, and those that ship with the package."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfolded.errors import InputError
+from unfolded.formats.tensors import load_tensors
+from unfolded.formats.versions import format_header
+
+PRETRAINED = Path(__file__).parent.parent / "pretrained"
+MAX_DEPTH = 100
+
+# Only a file with a design is written as version 2. Older releases would ignore the design.
+_VERSION = 2
+_FIELDS = {
+    "link": str,
+    "receiver": str,
+    "depth": int,
+    "shared": bool,
+    "options": dict,
+    "recipe": str,
+    "state": dict,
+}
+
+
+def digest(content: bytes) -> str:
+    # The letter keeps spreadsheets from reading the digits as a number.
+    return "x" + hashlib.sha256(content).hexdigest()[:11]
+
+
+def weights_header(has_design: bool) -> dict[str, Any]:
+    return format_header("weights", _VERSION if has_design else 1)
+
+
+def read_weights(path: Path) -> dict[str, Any]:
+    content = load_tensors(path, "weights", _VERSION)
+    for key, kind in (
+        _FIELDS | ({"design": dict} if content["format_version"] > 1 else {})
+    ).items():
+        if not isinstance(content.get(key), kind):
+            raise InputError(f"{path}: damaged, its '{key}' is missing or of the wrong type")
+    if not 0 <= content["depth"] <= MAX_DEPTH or not all(
+        isinstance(name, str) and isinstance(tensor, torch.Tensor) and tensor.isfinite().all()
+        for name, tensor in (*content["state"].items(), *content.get("design", {}).items())
+    ):
+        raise InputError(f"{path}: damaged, it holds NaN, infinity or an impossible depth")
+    return content
+
+
+def shipped_weights(link: str) -> dict[str, Path]:
+    """The files for the paper's design of a link, by receiver."""
+    paths = sorted(PRETRAINED.glob(f"{link}-*.pt"))
+    return {path.stem.split("-")[1]: path for path in paths if path.stem.count("-") == 1}
+
+
+def shipped_design(link: str) -> Path | None:
+    """The file that holds a link's learned design, with the weights of its receiver."""
+    return next(PRETRAINED.glob(f"{link}-*-design.pt"), None)

@@ -1,0 +1,56 @@
+"""A learned design beside the paper's: what it sends, at what power and with what peaks."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from unfolded.evaluation.on_air import Emission
+from unfolded.links.base import Link
+from unfolded.reporting.figures import Curve, Panel, exact, save_figure
+from unfolded.reporting.tables import Table
+
+_MOST_ROWS = 2
+
+
+def emissions_table(title: str, paper: dict[str, Emission], learned: dict[str, Emission]) -> Table:
+    """Each cell is the paper's figure, then the design's."""
+    rows = [
+        [
+            node,
+            f"{old.power:.3f}, {new.power:.3f}",
+            f"{old.papr_db:.2f}, {new.papr_db:.2f}",
+            f"{old.rare_papr_db:.1f}, {new.rare_papr_db:.1f}",
+        ]
+        for node, old, new in ((node, paper[node], each) for node, each in learned.items())
+    ]
+    return Table(title, ["Node", "Power", "Mean PAPR (dB)", "PAPR that 1 % pass (dB)"], rows)
+
+
+@torch.no_grad()
+def plot_design(stem: Path, link: Link) -> Path:
+    """The power of each array of the transmitter, along its last axis. Numbers share a panel."""
+    noise = link.noise_variance(torch.tensor([sum(link.snr_range_db) / 2], dtype=torch.float64))
+    both = {"start": link.replace(design={}), "learned": link}
+    values = {label: each.transmitter(noise) for label, each in both.items()}
+    names, panels = list(values["learned"]), []
+    for name in (name for name in names if values["learned"][name].numel() > 1):
+        curves = []
+        for index, (label, found) in enumerate(values.items()):
+            powers = found[name].abs().square()
+            rows = torch.atleast_2d(powers.mean(-1) if powers.dim() > 2 else powers)[:_MOST_ROWS]
+            for row, line in enumerate(rows.tolist()):
+                text = f"{label}, row {row}" if len(rows) > 1 else label
+                look = 2 * row + index, 2 - 2 * index
+                curves.append(Curve(text, range(len(line)), list(map(exact, line)), look=look))
+        length = len(curves[0].x)
+        axis = {link.grid[1]: "Tone", link.grid[0]: "OFDM symbol"}.get(length, "Entry")
+        panels.append(Panel(axis, "Power", curves, title=name))
+    if numbers := [name for name in names if values["learned"][name].numel() == 1]:
+        sizes = {k: [float(np.abs(x[name].item())) for name in numbers] for k, x in values.items()}
+        curves = [
+            Curve(label, range(len(numbers)), list(map(exact, line)), look=(index, 2 - 2 * index))
+            for index, (label, line) in enumerate(sizes.items())
+        ]
+        panels.append(Panel("", "Value", curves, ticks=numbers))
+    return save_figure(stem, panels, f"The design of {link.name}")
