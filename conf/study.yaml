@@ -3,6 +3,7 @@ defaults:
   - wandb: default
   - _self_
 
+of: receivers # or designs
 links: all # or one link's name
 effort: quick # or full
 seed: 0

@@ -6,7 +6,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from unfolded import Hop, Link, Random
+from unfolded import Hop, Link, Random, learnable
 
 
 class PointToPoint(Link):
@@ -27,11 +27,19 @@ class PointToPoint(Link):
     def paths(self) -> tuple[list[Hop], bool]:
         return [self.channel], False
 
+    @learnable(pace=0.5)
+    def pilot_shape(self) -> list[float]:
+        return [1.0] * self.subcarriers  # trainer.design=true may learn other amplitudes
+
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         taps = self.channel.draw(random, len(symbols))  # (blocks, taps, 1)
-        pilots = random.normal(len(symbols), *self.grid).sgn() * self.pilot_power**0.5
-        tones = torch.fft.fft(taps.mT, self.subcarriers) * (symbols[:, None] + pilots)
+        shape = self.pilot_shape(symbols)
+        amplitudes = shape * (self.pilot_power / shape.square().mean()).sqrt()
+        pilots = random.normal(len(symbols), *self.grid).sgn() * amplitudes
+        sent = symbols[:, None] + pilots
+        self.radiate(lambda: {"source": torch.fft.ifft(sent, norm="ortho")})
+        tones = torch.fft.fft(taps.mT, self.subcarriers) * sent
         samples = random.add_noise(torch.fft.ifft(tones, norm="ortho"), noise_variance)
         return samples, pilots, {"end_to_end": taps}

@@ -12,6 +12,7 @@ FOLDERS = [
     "dsp",
     "formats",
     "channels",
+    "importing",
     "priors",
     "links",
     "receivers",

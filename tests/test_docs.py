@@ -32,7 +32,15 @@ SMALLER = {
 
 @pytest.mark.parametrize(
     "page",
-    ["getting-started", "python", "configuration", "unfolding", "your-own-data", "extending"],
+    [
+        "getting-started",
+        "python",
+        "configuration",
+        "unfolding",
+        "your-own-data",
+        "extending",
+        "designs",
+    ],
 )
 def test_the_examples_on_a_page_run_in_order(cli, tmp_path, monkeypatch, page):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -70,7 +78,7 @@ def test_links_lead_somewhere(page):
 def test_a_systems_page_has_its_settings_and_names_real_functions(name):
     text = (ROOT / f"docs/systems/{name}.md").read_text("utf-8")
     shared = {"modulation", "profile", "sample_rate_hz", "delay_spread_ns", "channel_file"}
-    shared |= {"code_rate", "snr_as"}
+    shared |= {"code_rate", "snr_as", "design"}
     assert all(f"`{key}`" in text for key in set(LINKS[name].model_fields) - shared)
     source = "".join(path.read_text("utf-8") + path.stem for path in ROOT.glob("unfolded/**/*.py"))
     table = text.split("| Computed by |")[1].split("\n\n")[0]

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from unfolded.receivers.base import Estimate, Receiver, State
     from unfolded.receivers.values import Layer, Value
     from unfolded.reporting.curves import plot
+    from unfolded.runs.channels import read_channels
     from unfolded.runs.evaluation import evaluate
     from unfolded.runs.sionna_block import sionna_estimator
     from unfolded.runs.training import train
@@ -60,6 +61,7 @@ __all__ = [
     "make_link",
     "make_receiver",
     "plot",
+    "read_channels",
     "read_results",
     "save_weights",
     "score",
@@ -81,6 +83,7 @@ _MODULES = (
     "evaluation.results_csv",
     "reporting.curves",
     "training.weights",
+    "runs.channels",
     "runs.sionna_block",
     "runs.evaluation",
     "runs.training",

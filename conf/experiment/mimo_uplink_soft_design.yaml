@@ -13,9 +13,9 @@ receiver:
   iterations: 8
 trainer:
   design: true
-  max_steps: 160
+  max_steps: 360
   blocks: 1
   learning_rate: 0.04
-  snr_db: [0, 14]
-  validate_every: 80
+  snr_db: [-2, 22]
+  validate_every: 120
   validation_batches: 6

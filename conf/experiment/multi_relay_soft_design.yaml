@@ -5,12 +5,13 @@ defaults:
   - override /receiver: soft
 
 seed: 1
-weights: pretrained
+receiver:
+  iterations: 12
 trainer:
   design: true
-  max_steps: 900
-  blocks: 192
+  max_steps: 1200
+  blocks: 160
   learning_rate: 0.04
-  snr_db: [7, 31]
-  validate_every: 150
+  snr_db: [7, 30]
+  validate_every: 200
   validation_batches: 16

@@ -11,6 +11,6 @@ trainer:
   max_steps: 200
   blocks: 8
   learning_rate: 0.04
-  snr_db: [4, 30]
+  snr_db: [0, 30]
   validate_every: 100
   validation_batches: 12

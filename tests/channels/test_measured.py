@@ -5,10 +5,15 @@ import scipy.io
 
 from tests.support import RELAYS, close, normal, small_link
 from unfolded import Hop, InputError, Random, make_receiver, score
-from unfolded.channels.measured import measured_hop
+from unfolded.channels.measured import measured_hop as load_hop
+from unfolded.channels.pool import Source
 from unfolded.formats.arrays import ArrayFile
 
 TAPS = normal(20, 2, 5).numpy()
+
+
+def measured_hop(path, steps):
+    return load_hop(Source(path), steps)
 
 
 def save_v73(path, **variables):
@@ -34,7 +39,7 @@ WRITERS = {
 def test_every_format_gives_the_same_taps(tmp_path, name):
     WRITERS[name](tmp_path / name, TAPS)
     scale = np.sqrt(np.mean(np.sum(np.abs(TAPS[:14, :, :4]) ** 2, 1)))
-    close(measured_hop(tmp_path / name, 4).splits["test"], TAPS[16:, :, :4] / scale)
+    close(measured_hop(tmp_path / name, 4).pool.splits["test"], TAPS[16:, :, :4] / scale)
 
 
 @pytest.mark.parametrize("name", WRITERS)

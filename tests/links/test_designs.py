@@ -104,7 +104,8 @@ def test_a_receiver_decodes_a_design_or_refuses_it_by_name(name, receiver):
     link = odd_design(small_link(name, receiver, modulation="qpsk"))
     blocks = link.draw(4 if name == "mimo_uplink" else 24, 35.0)
     if receiver in ("soft", "adaptive", "lmmse", "genie", "perfect_csi"):
-        limit = 0.3 if receiver == "lmmse" else 0.06
+        # A slot this small tells `adaptive` little of its prior. Guessing would give 0.5.
+        limit = {"lmmse": 0.3, "adaptive": 0.15}.get(receiver, 0.06)
         assert score(run(make_receiver(receiver), *blocks)[-1], blocks[1])["ber"] < limit
     else:
         with pytest.raises(InputError, match=f"receiver={receiver} .* link.design"):

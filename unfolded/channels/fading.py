@@ -1,13 +1,16 @@
 """One hop of a link: its statistics, and draws from them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from operator import add
 from typing import Self
 
 import numpy as np
 from torch import Tensor
 
 from unfolded.channels.bases import jakes, principal, product
+from unfolded.channels.structure import Part, Structure
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant
 
@@ -20,10 +23,14 @@ class Hop:
         powers: mean power of the tap at each delay, (taps,).
         time: factor of the unit-power correlation over time, (steps, rank). A static hop has
             one step.
+        structure: the mean and the correlations, where taps are not independent after all.
+        roughness: the share of the energy that changes too fast for `time`, as noise does.
     """
 
     powers: np.ndarray
     time: np.ndarray
+    structure: Structure | None = field(default=None, kw_only=True)
+    roughness: float = field(default=0.0, kw_only=True)
 
     @classmethod
     def jakes(cls, powers: np.ndarray, dopplers: tuple[float, ...], steps: int) -> Self:
@@ -35,6 +42,16 @@ class Hop:
     def taps(self) -> int:
         return len(self.powers)
 
+    @property
+    def structured(self) -> Structure:
+        independent = (Part(np.diag(self.powers), self.time),)
+        return self.structure or Structure(np.zeros(self.taps), independent)
+
+    def after(self, skip: int) -> "Hop":
+        """Its statistics without the first `skip` steps."""
+        structure = self.structure and self.structure.after(skip)
+        return Hop(self.powers, self.time[skip:], structure=structure, roughness=self.roughness)
+
     def draw(self, random: Random, *shape: int) -> Tensor:
         """Independent realisations, (*shape, taps, steps)."""
         weights = random.normal(*shape, self.taps, len(self._tables[1]))
@@ -45,3 +62,24 @@ class Hop:
     def _tables(self) -> tuple[np.ndarray, np.ndarray]:
         # A process this far below the signal is lost in the noise of any SNR that links accept.
         return np.sqrt(self.powers)[:, None], principal(self.time, 1e-11).T.astype(complex)
+
+
+def cascaded(first: Hop, second: Hop, skip: int = 0) -> Hop:
+    """The statistics of two hops in a row, without their first `skip` steps."""
+    time = product(first.time[skip:], second.time[skip:])
+    powers, structure = np.convolve(first.powers, second.powers), None
+    if first.structure or second.structure:
+        structure = first.structured.then(second.structured, skip)
+        powers = structure.moments.diagonal().real.clip(0) * (powers > 0)
+    return Hop(powers, time, structure=structure, roughness=first.roughness + second.roughness)
+
+
+def combined(hops: Sequence[Hop], powers: Sequence[float]) -> Hop:
+    """The sum of independent hops at these `powers`. They share the first one's `time`."""
+    taps, pairs = max(hop.taps for hop in hops), list(zip(hops, powers, strict=True))
+    profile = sum(np.pad(hop.powers, (0, taps - hop.taps)) * power for hop, power in pairs)
+    structure = None
+    if any(hop.structure for hop in hops):
+        structure = reduce(add, (hop.structured.scaled(power, taps) for hop, power in pairs))
+        profile = structure.moments.diagonal().real.clip(0) * (profile > 0)
+    return Hop(np.asarray(profile), hops[0].time, structure=structure, roughness=hops[0].roughness)

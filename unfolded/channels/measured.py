@@ -2,85 +2,78 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
 
 import numpy as np
 from torch import Tensor
 
-from unfolded.channels.bases import principal
+from unfolded.channels.evidence import MIN_REALISATIONS
 from unfolded.channels.fading import Hop
+from unfolded.channels.fitting import fit_taps, fit_time
+from unfolded.channels.pool import Pool, Source
 from unfolded.channels.profiles import MAX_TAPS
+from unfolded.channels.structure import Part, Structure
+from unfolded.channels.suspicions import doubts_of_layout, mending
 from unfolded.dsp.random import Random
-from unfolded.dsp.tensors import constant
-from unfolded.errors import InputError
-from unfolded.formats.arrays import ArrayFile
 
-MIN_REALISATIONS = 10
-# Measurement noise has full rank over time. The prior keeps the strongest directions.
-_MAX_RANK = 24
-_MAX_TRACES = 1024
+_TOO_ROUGH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class MeasuredHop(Hop):
     """Draws realisations from the batch's split. Its statistics are the training split's."""
 
-    splits: dict[str, np.ndarray]
+    pool: Pool
+    doubts: list[str]
+    sample_rate_hz: float | None
 
     def draw(self, random: Random, *shape: int) -> Tensor:
-        pool = constant(self.splits[random.split], random.normal(1))
-        taps = pool[random.integers(len(pool), *shape)]
+        pool = self.pool.of(random)
+        taps = pool[random.noting(random.integers(len(pool), *shape), len(pool))]
         return taps.expand(*taps.shape[:-1], len(self.time))
 
 
-def measured_hop(path: Path, steps: int) -> MeasuredHop:
+def measured_hop(source: Source, steps: int) -> MeasuredHop:
     """The file's `taps` (realisations, taps[, time]), cut to the `steps` that a block needs."""
-    stamp = (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
-    return _load(path, steps, stamp)
+    return _load(source, steps, source.stamp)
 
 
 @lru_cache(maxsize=2)
-def _load(path: Path, steps: int, _stamp: object) -> MeasuredHop:
-    taps = _read_taps(path, steps)
-    splits = split_realisations(path, taps, taps.shape[1])
-    powers = np.mean(np.abs(splits["train"]) ** 2, axis=(0, 2))
-    time = np.ones((steps, 1)) if taps.shape[2] == 1 else _time_factor(splits["train"])
-    return MeasuredHop(powers / powers.sum(), time, splits)
+def _load(source: Source, steps: int, _stamp: object) -> MeasuredHop:
+    _, values, facts = source.read("taps")
+    taps = _cut(source, values, steps)
+    pool = Pool(source, taps, taps.shape[1], max(1, int(facts.get("antennas", 1))))
+    # `unfolded channels` has settled the layout of the files that it wrote.
+    doubts = [*(() if facts else doubts_of_layout(source.path, values, 1)), *pool.doubts]
+    train = pool.splits["train"]
+    powers = np.mean(np.abs(train) ** 2, axis=(0, 2))
+    time, roughness = (np.ones((steps, 1)), 0.0) if taps.shape[2] == 1 else fit_time(train)
+    if roughness > _TOO_ROUGH:
+        doubts.append(
+            f"{roughness:.0%} of its energy jumps from step to step, so no receiver can follow it. "
+            f"If each step has its own delay and phase, remove them with {mending(source.path)}."
+        )
+    structure = None
+    if source.is_fitted:
+        mean, covariance = fit_taps(train)
+        moving = fit_time(train - mean[:, None])[0] if mean.any() and taps.shape[2] > 1 else time
+        structure = Structure(mean, (Part(covariance, moving),))
+    statistics = powers / powers.sum(), time, pool, doubts, facts.get("sample_rate_hz")
+    return MeasuredHop(*statistics, structure=structure, roughness=roughness)
 
 
-def split_realisations(path: Path, values: np.ndarray, taps: int) -> dict[str, np.ndarray]:
-    """The rows of each split, scaled so that `taps` entries have unit power in training."""
-    # Neighbouring realisations are often correlated, so the splits are contiguous.
-    parts = np.split(values, [len(values) * 7 // 10, len(values) * 8 // 10])
-    energy = np.mean(np.abs(parts[0]) ** 2) * taps
-    if not 0 < energy < np.inf:
-        raise InputError(f"{path}: the training split (the first 70 %) has no usable energy")
-    names = "train", "validation", "test"
-    return {name: part / np.sqrt(energy) for name, part in zip(names, parts, strict=True)}
-
-
-def _read_taps(path: Path, steps: int) -> np.ndarray:
-    file = ArrayFile(path)
-    taps = file.read(file.names[0] if len(file.names) == 1 else "taps")
+def _cut(source: Source, taps: np.ndarray, steps: int) -> np.ndarray:
+    path = source.path
     if taps.ndim not in (2, 3) or len(taps) < MIN_REALISATIONS or taps.shape[1] > MAX_TAPS:
-        raise InputError(
+        raise source.refusal(
             f"{path}: the shape {taps.shape} is not (realisations, taps) or (realisations, taps, "
             f"time), with at least {MIN_REALISATIONS} realisations and at most {MAX_TAPS} taps"
         )
     taps = np.atleast_3d(taps)
     if steps == 1 and taps.shape[2] > 1:
-        raise InputError(
+        raise source.refusal(
             f"{path}: has {taps.shape[2]} time steps, but this link's channels are static. "
-            "Save (realisations, taps)."
+            "Save (realisations, taps)"
         )
     if 1 < taps.shape[2] < steps:
-        raise InputError(f"{path}: has {taps.shape[2]} time steps, but a block needs {steps}")
+        raise source.refusal(f"{path}: has {taps.shape[2]} time steps, but a block needs {steps}")
     return taps[..., :steps].astype(complex)
-
-
-def _time_factor(train: np.ndarray) -> np.ndarray:
-    """The real part of the sample covariance over time, pooled over taps, as a factor."""
-    chosen = train[:: 1 + len(train) * train.shape[1] // _MAX_TRACES]
-    traces = chosen.reshape(-1, train.shape[2])
-    factor = principal(np.vstack([traces.real, traces.imag]).T)[:, :_MAX_RANK]
-    return factor * np.sqrt(len(factor) / (np.sum(factor**2) + 1e-300))

@@ -72,6 +72,7 @@ class Random:
         if min(seed, step, rank) < 0:
             raise InputError("seed, step and rank must not be negative")
         self.split = split
+        self.rows_taken: list[tuple[Tensor, int]] = []
         self.device = find_device(device)
         self.dtype = torch.float32 if precision == "single" else torch.float64
         index = get_args(Split).index(split)
@@ -87,6 +88,11 @@ class Random:
 
     def integers(self, below: int, *shape: int) -> Tensor:
         return torch.randint(below, shape, generator=self._generator, device=self.device)
+
+    def noting(self, rows: Tensor, count: int) -> Tensor:
+        """Remember that the blocks use these `rows` (blocks, ...) of a file's `count`."""
+        self.rows_taken.append((rows, count))
+        return rows
 
     def seed_for_others(self) -> int:
         """A seed for another library's generator. It too names the split."""

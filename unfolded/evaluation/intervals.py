@@ -13,6 +13,8 @@ from scipy.special import betaincinv, stdtrit
 _BINS_A_DB = 50
 _FLOOR = 1e-30
 _GROUPS = 40
+# A file's rows are dealt into this many runs of neighbours, which may depend on each other.
+_STRETCHES = 20
 
 
 class Interval(NamedTuple):
@@ -53,6 +55,11 @@ class Ratio:
     histogram: dict[str, int] = field(default_factory=dict)
     # Σe and Σt of each of the groups that blocks are dealt into, for paired intervals.
     groups: list[list[float]] = field(default_factory=list)
+    # With a channel file: the rows of its split; Σe and Σt by the stretches of those that blocks
+    # use, as deviations from equal use; and the sum of the squared deviations.
+    pool: int = 0
+    stretches: list[list[float]] = field(default_factory=list)
+    uses: float = 0.0
 
     def add(self, errors: np.ndarray, totals: np.ndarray, keep_histogram: bool = False) -> None:
         terms = (errors, totals, errors * errors, errors * totals, totals * totals)
@@ -68,6 +75,16 @@ class Ratio:
             for key, count in zip(map(str, bins.tolist()), counts.tolist(), strict=True):
                 self.histogram[key] = self.histogram.get(key, 0) + count
 
+    def attribute(
+        self, errors: np.ndarray, totals: np.ndarray, rows: np.ndarray, pool: int
+    ) -> None:
+        """Note the `rows` (blocks, n), of a split of `pool`, behind the blocks last added."""
+        count = min(_STRETCHES, pool)
+        shares = np.bincount(np.arange(pool) * count // pool) / pool
+        used = np.eye(count)[rows * count // pool].sum(1) - rows.shape[1] * shares
+        self.stretches = (np.stack([errors, totals]) @ used + (self.stretches or 0)).tolist()
+        self.pool, self.uses = pool, self.uses + float(np.sum(used**2))
+
     @property
     def errors(self) -> float:
         return self.sums[0]
@@ -77,14 +94,33 @@ class Ratio:
         totals += _FLOOR
         ratio = errors / totals
         scatter = max(squares - 2 * ratio * cross + ratio**2 * total_squares, 0)
-        return ratio, scatter / totals**2 * self.blocks / max(self.blocks - 1, 1)
+        of_blocks = scatter * self.blocks / max(self.blocks - 1, 1)
+        return ratio, (of_blocks + self._scatter_of_rows(ratio, scatter)) / totals**2
+
+    def _scatter_of_rows(self, ratio: float, scatter: float) -> float:
+        """What the choice of the split's few rows adds, however many blocks are drawn from them.
+
+        It is the scatter of the stretches' own effects, less what the blocks' scatter explains.
+        """
+        if not self.stretches:
+            return 0.0
+        errors, totals = np.array(self.stretches)
+        if (count := len(errors)) == 1:
+            return scatter * self.blocks
+        own = np.sum((errors - ratio * totals) ** 2) - scatter * self.uses / self.blocks
+        widening = (student_t(count) / student_t(max(self.blocks, count))) ** 2
+        return max(float(own), 0) * count / (count - 1) * widening
+
+    @property
+    def _samples(self) -> int:
+        return min(self.blocks, self.pool or self.blocks)
 
     def rate(self) -> Interval:
         """An error rate: Clopper-Pearson at the effective sample size (Korn and Graubard, 1998)."""
         rate, variance = self._ratio_and_variance()
         if rate in (0, 1) or self.blocks == 1:
             # Nothing shows how errors cluster, so allow that a whole block fails at once.
-            trials = float(self.blocks)
+            trials = float(self._samples)
         else:
             trials = min(rate * (1 - rate) / max(variance, _FLOOR), self.sums[1])
             trials *= (1.96 / student_t(self.blocks)) ** 2
@@ -118,7 +154,7 @@ class Ratio:
                 return math.copysign(math.inf, rank - 0.5)
             return bins[int(np.searchsorted(seen, rank))] / _BINS_A_DB
 
-        middle, reach = self.blocks / 2, 0.98 * math.sqrt(self.blocks)
+        middle, reach = self.blocks / 2, 0.98 * self.blocks / math.sqrt(self._samples)
         return Interval(at(middle), at(math.floor(middle - reach)), at(middle + reach + 1))
 
 

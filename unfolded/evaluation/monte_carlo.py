@@ -102,6 +102,8 @@ class Tally:
                 ratios.setdefault(name, Ratio()).add(
                     wrong, total, link.reports_median and name == "nmse_db"
                 )
+                if truth.rows is not None:
+                    ratios[name].attribute(wrong, total, truth.rows.cpu().numpy(), truth.pool)
 
     def intervals(self, iteration: int = -1) -> dict[str, Interval]:
         # Progress from an older release lacks the first blocks of a metric that was added since.
@@ -119,7 +121,8 @@ class Tally:
         words = self.ratios[-1].get("bler")
         if words and words.errors < min(stop.errors, _WORD_ERRORS):
             return False
-        value, low, high = self.ratios[-1]["ber"].rate()
+        # No number of blocks narrows what a file's few rows add.
+        value, low, high = replace(self.ratios[-1]["ber"], stretches=[]).rate()
         return high - low <= 2 * stop.width * value
 
 
@@ -167,6 +170,7 @@ def measure(
     origin = current_origin(receiver)
     key = repr((link, receiver.name, receiver.options, origin, snr_db, plan))
     key += label + ("" if origin else fingerprint(receiver))
+    key += "by row" if link.channel_file else ""  # release 1.0.0 had another prior, and no rows
     saved = journal.get(key) if journal else None
     tally = Tally.restore(saved) if saved else Tally()
     most = plan.blocks or plan.stop.max_blocks or max(_CAP_IN_SYMBOLS // link.symbol_count, 100)

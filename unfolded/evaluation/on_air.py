@@ -1,5 +1,6 @@
 """Each node's power and peaks, measured on the samples that it sends."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,10 @@ import torch
 from torch import Tensor
 
 from unfolded.links.base import Link
-from unfolded.links.emissions import mean_power, peak_ratios_db
+from unfolded.links.emissions import mean_peak_ratio_db, mean_power, peak_ratios_db
+
+# A relay's power follows its channel, so a mean needs many blocks.
+_SAMPLES_FOR_POWER = 2**21
 
 
 @dataclass(frozen=True)
@@ -28,9 +32,9 @@ def emitted(link: Link, symbols: int = 2048, **keys: Any) -> dict[str, Tensor]:
 
 @torch.no_grad()
 def measure_emissions(link: Link) -> dict[str, Emission]:
-    found = {}
+    found, size = {}, link.grid[1]
+    longer = emitted(link, _SAMPLES_FOR_POWER * link.grid[0] // math.prod(link.sample_shape))
     for node, samples in emitted(link).items():
-        ratios = peak_ratios_db(samples, link.grid[1])
-        levels = mean_power(samples), ratios.mean(), ratios.quantile(0.99)
-        found[node] = Emission(*map(float, levels))
+        peaks = mean_peak_ratio_db(samples, size), peak_ratios_db(samples, size).quantile(0.99)
+        found[node] = Emission(*map(float, (mean_power(longer[node]), *peaks)))
     return found

@@ -1,9 +1,10 @@
-"""Numeric arrays in .npy, .npz and MATLAB files. Sizes are checked first; nothing is unpickled."""
+"""Numeric arrays in files. Sizes are checked first; nothing is unpickled."""
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,57 +12,63 @@ import numpy as np
 
 from unfolded.errors import InputError
 from unfolded.formats.files import replacing, require_file
+from unfolded.formats.sniffing import first_bytes, refuse_octave_text, require_text
+from unfolded.formats.text_table import TextTable, read_table
+from unfolded.formats.variables import Listing, Variable, list_hdf5, list_matlab
 
 MAX_VALUES = 2**28
+SUFFIXES = (".npy", ".npz", ".mat")
 _MAX_BYTES = 2**33
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
 class ArrayFile:
-    """The variables of one file, with the axes that NumPy or MATLAB shows for them."""
+    """The variables of a .npy, .npz or .mat file, with the axes that NumPy or MATLAB shows.
 
-    def __init__(self, path: Path) -> None:
+    With `anything`, it also opens HDF5 and text, and lists what lies inside structs and groups,
+    as `outer.inner`.
+    """
+
+    def __init__(self, path: Path, anything: bool = False) -> None:
         require_file(path, _MAX_BYTES)
         self.path = path
-        # For each variable: its shape, whether it holds numbers, and how to load it.
-        self._variables: dict[str, tuple[tuple[int, ...], bool, Callable[[], np.ndarray]]] = {}
-        listers = {".npy": self._list_npy, ".npz": self._list_npz, ".mat": self._list_mat}
-        if path.suffix.lower() not in listers:
+        self.table: TextTable | None = None
+        if path.suffix.lower() not in SUFFIXES and not anything:
             raise InputError(f"{path}: expected a .npy, .npz or .mat file")
         with self._reading():
-            listers[path.suffix.lower()]()
+            self.variables = dict(self._list(anything))
 
     @property
     def names(self) -> list[str]:
-        return list(self._variables)
+        return list(self.variables)
 
-    def read(self, name: str) -> np.ndarray:
-        """The variable, as finite numbers."""
-        if name not in self._variables:
+    def read(self, name: str, most: int = MAX_VALUES, finite: bool = True) -> np.ndarray:
+        """The variable, if it has at most `most` values."""
+        if name not in self.variables:
             found = ", ".join(self.names) or "none"
             raise InputError(f"{self.path}: no variable '{name}' (found: {found})")
-        shape, numeric, load = self._variables[name]
+        shape, numeric, load = self.variables[name]
         where = f"{self.path}: '{name}'"
         if not numeric:
             raise InputError(
                 f"{where} is not a numeric array. Pickled objects, text, cells and structs "
                 "are not read."
             )
-        if math.prod(shape) > MAX_VALUES:
-            raise InputError(f"{where} has shape {shape}, past the limit of {MAX_VALUES:,} values")
+        if math.prod(shape) > most:
+            raise InputError(f"{where} has shape {shape}, past the limit of {most:,} values")
         with self._reading():
             values = load()
         if values.size == 0:
             raise InputError(f"{where} is empty")
-        if not np.isfinite(values).all():
-            index = tuple(int(i) for i in np.argwhere(~np.isfinite(values))[0])
-            raise InputError(f"{where} holds NaN or infinity, first at index {index}")
+        if finite:
+            require_finite(where, values)
         return values.astype(values.dtype.newbyteorder("="), copy=False)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
             yield
+        except InputError:
+            raise
         # Each library has its own errors for bytes that it cannot parse.
         except Exception as error:
             reason = (str(error) or type(error).__name__).splitlines()[0][:160]
@@ -69,68 +76,45 @@ class ArrayFile:
                 f"{self.path}: truncated, damaged or not a {self.path.suffix} file ({reason})"
             ) from None
 
-    def _list_npy(self) -> None:
-        with self.path.open("rb") as stream:
-            header = _npy_header(stream)
-        self._variables[self.path.stem] = (*header, lambda: np.load(self.path, allow_pickle=False))
+    def _list(self, nested: bool) -> Listing:
+        path, head = self.path, first_bytes(self.path)
+        refuse_octave_text(path, head)
+        suffix = path.suffix.lower()
+        if suffix == ".npy":
+            with path.open("rb") as stream:
+                load = partial(np.load, path, allow_pickle=False)
+                yield path.stem, Variable(*_npy_header(stream), load)
+        elif suffix == ".npz":
+            yield from _list_npz(path)
+        else:
+            import h5py
 
-    def _list_npz(self) -> None:
-        def loader(member: str) -> Callable[[], np.ndarray]:
-            def load() -> np.ndarray:
-                with zipfile.ZipFile(self.path) as archive, archive.open(member) as stream:
-                    return np.lib.format.read_array(stream, allow_pickle=False)
+            if h5py.is_hdf5(path) or suffix in (".h5", ".hdf5"):
+                yield from list_hdf5(path, nested)
+            elif suffix == ".mat" or head.startswith(b"MATLAB 5"):
+                yield from list_matlab(path, nested)
+            else:
+                require_text(path, head)
+                self.table = read_table(path)
+                yield path.stem, Variable.of(self.table.values)
 
-            return load
 
-        with zipfile.ZipFile(self.path) as archive:
-            for member in archive.namelist():
-                if member.endswith(".npy"):
-                    with archive.open(member) as stream:
-                        self._variables[member[:-4]] = (*_npy_header(stream), loader(member))
+def require_finite(where: str, values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        index = tuple(int(i) for i in np.argwhere(~np.isfinite(values))[0])
+        raise InputError(f"{where} holds NaN or infinity, first at index {index}")
 
-    def _list_mat(self) -> None:
-        import h5py
-        import scipy.io
 
-        if h5py.is_hdf5(self.path):
-            return self._list_hdf5()
+def _list_npz(path: Path) -> Listing:
+    def load(member: str) -> np.ndarray:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
+            return np.lib.format.read_array(stream, allow_pickle=False)
 
-        def loader(name: str) -> Callable[[], np.ndarray]:
-            return lambda: scipy.io.loadmat(self.path, variable_names=[name])[name]
-
-        for name, shape, kind in scipy.io.whosmat(self.path):
-            self._variables[name] = (shape, kind.startswith(_MATLAB_NUMBERS), loader(name))
-        return None
-
-    def _list_hdf5(self) -> None:
-        """MATLAB's v7.3: axes are reversed, and complex values are (real, imag) records."""
-        import h5py
-
-        def loader(name: str) -> Callable[[], np.ndarray]:
-            def load() -> np.ndarray:
-                with h5py.File(self.path, "r") as file:
-                    if file[name].attrs.get("MATLAB_empty"):
-                        return np.empty(0)
-                    values = np.asarray(file[name][()]).T
-                return values["real"] + 1j * values["imag"] if values.dtype.names else values
-
-            return load
-
-        with h5py.File(self.path, "r") as file:
-            for name in file:
-                # Links and external storage would read other files.
-                if name.startswith("#") or not isinstance(
-                    file.get(name, getlink=True), h5py.HardLink
-                ):
-                    continue
-                item = file[name]
-                numeric = (
-                    isinstance(item, h5py.Dataset)
-                    and not (item.external or item.is_virtual)
-                    and (item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag"))
-                    and item.attrs.get("MATLAB_class") not in (b"char", "char")
-                )
-                self._variables[name] = (item.shape[::-1] if numeric else (), numeric, loader(name))
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as stream:
+                    yield member[:-4], Variable(*_npy_header(stream), partial(load, member))
 
 
 def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool]:

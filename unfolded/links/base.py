@@ -12,10 +12,12 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from unfolded.channels.bases import product
 from unfolded.channels.fading import Hop
-from unfolded.channels.measured import measured_hop
+from unfolded.channels.measured import MeasuredHop, measured_hop
+from unfolded.channels.measured_array import MeasuredArray
+from unfolded.channels.pool import Power, Source, Splits
 from unfolded.channels.profiles import MAX_TAPS, SCALED, SHAPES, tap_powers
+from unfolded.channels.suspicions import mending
 from unfolded.dsp.coding import Code
 from unfolded.dsp.constellations import Constellation, Modulation, constellation
 from unfolded.dsp.random import Precision, Random, Split
@@ -24,6 +26,7 @@ from unfolded.links.blocks import Channels, Observation, Truth
 from unfolded.links.design import Changes, Design, as_array, declared_by, given_design
 from unfolded.links.emissions import listening, radiate
 from unfolded.links.operator import Operator
+from unfolded.priors.fitted import FittedPrior
 from unfolded.priors.given import ChannelPrior
 from unfolded.priors.separable import SeparablePrior
 from unfolded.settings import Settings, added, plain
@@ -89,6 +92,9 @@ class Link(Settings):
     code_rate: Annotated[float, Field(ge=0.2, le=0.92)] | None = added(None)
     snr_as: Literal["snr", "ebno"] = added("snr")
     design: str | None = added(None)
+    channel_splits: Splits = added("contiguous")
+    channel_power: Power = added("file")
+    channel_prior: Literal["fitted", "independent"] = added("fitted")
 
     def __init__(self, **values: Any) -> None:
         design = given_design(self.name, values.get("design")) if self._has_key("design") else None
@@ -213,7 +219,11 @@ class Link(Settings):
             sizes = len(paths), self.antenna_count, self.grid
             return SeparablePrior.of_hop(paths[0], *sizes, tolerance)
         powers, times = [path.powers for path in paths], [path.time for path in paths]
-        return ChannelPrior(powers, times, self.grid[1], within_symbol, tolerance)
+        prior = ChannelPrior(powers, times, self.grid[1], within_symbol, tolerance)
+        prior.left_out = max(path.roughness * path.powers.sum() for path in paths)
+        if any(path.structure for path in paths):
+            return FittedPrior.of_structures(prior, [path.structured for path in paths])
+        return prior
 
     def draw(
         self,
@@ -256,9 +266,8 @@ class Link(Settings):
         symbols, bits = self.constellation.modulate(indices, noise_variance)
         samples, pilots, channels = self.transmit(symbols, noise_variance, random)
         observation = Observation(self, samples, pilots, noise_variance)
-        return observation, Truth(
-            bits, symbols, channels, *self.scored, messages, self.channel_code
-        )
+        truth = Truth(bits, symbols, channels, *self.scored, messages, self.channel_code)
+        return observation, truth.drawn_from(random.rows_taken)
 
     # The transmitter's design.
 
@@ -321,10 +330,15 @@ class Link(Settings):
         keys = ["profile"] if self.channel_file else []
         if self.channel_file or self.profile not in SCALED:
             keys.append("delay_spread_ns")
-        if self._rate_only_places_delays and (self.channel_file or is_shape):
+        if self._rate_only_places_delays and is_shape:
             keys.append("sample_rate_hz")
         idle = dict.fromkeys([*keys, *(() if is_shape else self._tap_keys)], f"with {source}")
-        return idle | self._idle_by_design
+        return idle | self._idle_by_design | self._idle_without_file
+
+    @property
+    def _idle_without_file(self) -> dict[str, str]:
+        keys = () if self.channel_file else ("channel_splits", "channel_power", "channel_prior")
+        return dict.fromkeys(filter(self._has_key, keys), "without link.channel_file")
 
     @property
     def _idle_by_design(self) -> dict[str, str]:
@@ -346,7 +360,9 @@ class Link(Settings):
     def hop(self, taps: int, dopplers: tuple[float, ...] = (), steps: int = 1) -> Hop:
         """A hop from `channel_file` or `profile`, with `dopplers` in cycles a step."""
         if self.channel_file is not None:
-            return measured_hop(Path(self.channel_file), steps)
+            hop = measured_hop(self.channel_source, steps)
+            self.warn_of_file(hop, self.sample_rate_hz)
+            return hop
         if sum(dopplers) * steps > _MAX_CYCLES_A_BLOCK:
             raise InputError(
                 f"the link.doppler settings give {sum(dopplers) * steps:.3g} cycles a block; "
@@ -359,6 +375,24 @@ class Link(Settings):
                 f"link.sample_rate_hz={self.sample_rate_hz:g}, so the channel is flat"
             )
         return Hop.jakes(powers, dopplers, steps)
+
+    @property
+    def channel_source(self) -> Source:
+        choices = self.channel_splits, self.channel_power, self.channel_prior == "fitted"
+        return Source(Path(self.channel_file or ""), *choices)
+
+    def warn_of_file(self, file: MeasuredHop | MeasuredArray, sample_rate_hz: float) -> None:
+        doubts = list(file.doubts)
+        if file.sample_rate_hz and not math.isclose(file.sample_rate_hz, sample_rate_hz):
+            mend = mending(self.channel_source.path, f"sample_rate_hz={sample_rate_hz:g}")
+            doubts.append(
+                f"it is sampled at {file.sample_rate_hz:g} Hz, and the link at {sample_rate_hz:g}. "
+                f"Change the link's rate, or resample with {mend}."
+            )
+        for doubt in doubts:
+            if doubt not in (said := vars(self).setdefault("_doubts_said", set())):
+                said.add(doubt)
+                warn(f"{self.channel_file}: {doubt}")
 
     def require_multiple(self, whole: str, part: str, times: int = 1) -> None:
         size, unit = getattr(self, whole), getattr(self, part)
@@ -387,9 +421,3 @@ class Link(Settings):
 
 def every_block(pilots: Tensor, blocks: int) -> Tensor:
     return pilots.expand(blocks, *pilots.shape)
-
-
-def cascaded(first: Hop, second: Hop, skip: int = 0) -> Hop:
-    """The statistics of two hops in a row, without their first `skip` steps."""
-    time = product(first.time[skip:], second.time[skip:])
-    return Hop(np.convolve(first.powers, second.powers), time)

@@ -61,6 +61,8 @@ class Truth(_Blocks):
         scored_symbols, scored_steps: the parts of the symbol axis, and of the channels' last
             axis, that count. Overlapping frames leave their edges to their neighbours.
         messages: (blocks, codewords, bits), if the link's code made the bits.
+        rows, pool: with `link.channel_file`, the realisations (blocks, n) that each block uses,
+            and how many its split has.
     """
 
     bits: Tensor
@@ -70,6 +72,13 @@ class Truth(_Blocks):
     scored_steps: slice = field(default_factory=lambda: slice(None))
     messages: Tensor | None = None
     code: Code | None = None
+    rows: Tensor | None = None
+    pool: int = 0
+
+    def drawn_from(self, taken: Sequence[tuple[Tensor, int]]) -> Self:
+        blocks = len(self.bits)
+        rows = [part.reshape(blocks, -1) for part, _ in taken if part.shape[:1] == (blocks,)]
+        return replace(self, rows=torch.cat(rows, 1), pool=taken[0][1]) if rows else self
 
 
 def take(batch: T, rows: Tensor | slice) -> T:

@@ -47,3 +47,10 @@ def peak_ratios_db(samples: Tensor, size: int) -> Tensor:
     peaks = power(torch.fft.ifft(tones, _OVERSAMPLING * size)).amax(-1) * _OVERSAMPLING**2
     ratios = peaks.reshape(len(samples), -1) / (power(samples).flatten(1).mean(1, True) + TINY)
     return 10 * ratios.flatten().clamp_min(TINY).log10()
+
+
+def mean_peak_ratio_db(samples: Tensor, size: int) -> Tensor:
+    """Each symbol counts by its energy, so that silence cannot make up for a burst."""
+    energy = power(samples).mean(-1).reshape(len(samples), -1)
+    shares = energy / (energy.sum(1, keepdim=True) + TINY)
+    return shares.flatten() @ peak_ratios_db(samples, size) / len(samples)

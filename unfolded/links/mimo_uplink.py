@@ -104,7 +104,7 @@ class MimoUplink(Link):
     def idle_keys(self) -> dict[str, str]:
         source = "link.channel_file" if self.channel_file else f"link.profile={self.profile}"
         kind = "file" if self.channel_file else self.profile
-        unused = ["profile", "carrier_hz", "speed_km_h", "subcarrier_spacing_hz"] * (kind == "file")
+        unused = ["profile", "carrier_hz", "speed_km_h"] * (kind == "file")
         unused += ["clusters"] * (kind != "clusters")
         unused += ["angle_spread_deg"] * (kind in ("file", *CELLS, *LINES))
         unused += ["delay_spread_ns"] * (kind not in ("clusters", *LINES, *profiles.SCALED))
@@ -112,6 +112,8 @@ class MimoUplink(Link):
         return (
             dict.fromkeys(unused, f"with {source}")
             | self._idle_by_design
+            | self._idle_without_file
+            | {"channel_prior": "on mimo_uplink, whose prior is always fitted"}
             | {
                 other: f"with link.training={self.training}",
                 "sample_rate_hz": "on mimo_uplink: set link.subcarrier_spacing_hz",
@@ -326,7 +328,8 @@ class MimoUplink(Link):
         """Called with the numbers of blocks and users."""
         if self.channel_file is not None:
             cycles = self.tones / self.subcarriers
-            file = MeasuredArray(Path(self.channel_file), self.antennas, self.symbols, cycles)
+            file = MeasuredArray(self.channel_source, self.antennas, self.symbols, cycles)
+            self.warn_of_file(file, self.subcarriers * self.subcarrier_spacing_hz)
             if file.taps > self.subcarriers:
                 raise InputError(
                     f"{self.channel_file}: {file.taps} taps do not fit within a symbol of "

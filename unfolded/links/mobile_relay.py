@@ -8,13 +8,13 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from unfolded.channels.fading import Hop
+from unfolded.channels.fading import Hop, cascaded
 from unfolded.dsp.ofdm import add_prefix, cascade, convolve, to_samples, to_tones
 from unfolded.dsp.random import Random
 from unfolded.dsp.sequences import chirp
 from unfolded.dsp.tensors import constant, pad_to, sum_axis
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Hertz, Link, Prefix, SampleRate, Taps, Tones, cascaded
+from unfolded.links.base import Hertz, Link, Prefix, SampleRate, Taps, Tones
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.operator import Operator
@@ -212,7 +212,7 @@ class MobileRelay(Link):
     def _paths(self) -> list[Hop]:
         first, second = self.hops
         skip = self.cyclic_prefix
-        return [cascaded(first, second, skip), Hop(second.powers, second.time[skip:])]
+        return [cascaded(first, second, skip), second.after(skip)]
 
     @property
     def grid(self) -> tuple[int, int]:

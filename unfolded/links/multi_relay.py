@@ -9,13 +9,13 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from unfolded.channels.fading import Hop
+from unfolded.channels.fading import Hop, cascaded, combined
 from unfolded.dsp.ofdm import add_prefix, cascade, convolve, to_samples
 from unfolded.dsp.random import Random
 from unfolded.dsp.sequences import chirp
 from unfolded.dsp.tensors import constant, scatter
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Link, Prefix, SampleRate, Taps, Tones, cascaded, every_block
+from unfolded.links.base import Link, Prefix, SampleRate, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.emissions import numbered
@@ -177,8 +177,7 @@ class MultiRelay(Link):
     def end_to_end(self) -> Hop:
         """The statistics (59), for relays that hear no noise."""
         relays = [cascaded(*pair, skip=self.cyclic_prefix) for pair in self.hops]
-        powers = [np.pad(relay.powers, (0, self.taps - relay.taps)) for relay in relays]
-        return Hop(np.mean(self._power_ratios[:, None] * powers, axis=0), relays[0].time)
+        return combined(relays, list(self._power_ratios / len(relays)))
 
     def paths(self) -> tuple[list[Hop], bool]:
         return [self.end_to_end], True

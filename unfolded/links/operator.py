@@ -115,6 +115,11 @@ class Operator(Generic[LinkT]):
         """The link's own statistics, unless a receiver assigns another prior."""
         return self.link.prior(self.tolerance)
 
+    @property
+    def model_error(self) -> float:
+        """The power of what the prior's basis leaves out, which acts as noise."""
+        return self.tolerance + self.prior.left_out
+
     def no_symbols(self) -> tuple[Tensor, Tensor]:
         """The mean and variance (B, S) of symbols of which nothing is known yet."""
         mean = self.observation.samples.new_zeros(len(self.noise_variance), self.link.symbol_count)
@@ -146,7 +151,7 @@ class Operator(Generic[LinkT]):
         spread = self.place_power(variance)
         noise = self.noise(gains) + self.prior.leak(gains, spread) + own_power(gains, spread)
         scale = noise_scale[..., None] if isinstance(noise_scale, Tensor) else noise_scale
-        weights = (noise * scale + self.tolerance).reciprocal()
+        weights = (noise * scale + self.model_error).reciprocal()
         grid = self.transmit(symbols)
         views = self.prior.split(self.received * weights)
         return self.prior.posterior(grid, weights, grid.conj()[:, :, None] * views)

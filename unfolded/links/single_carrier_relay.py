@@ -9,13 +9,13 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from unfolded.channels.fading import Hop
+from unfolded.channels.fading import Hop, cascaded, combined
 from unfolded.dsp.ofdm import cascade, frequency_response, on_air, to_samples, to_tones
 from unfolded.dsp.random import Random
 from unfolded.dsp.sequences import chirp
 from unfolded.dsp.tensors import TINY, constant, pad_to, scatter
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Link, Prefix, Taps, Tones, cascaded, every_block
+from unfolded.links.base import Link, Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.emissions import numbered
@@ -197,7 +197,7 @@ class SingleCarrierRelay(Link):
 
     def paths(self) -> tuple[list[Hop], bool]:
         relayed = cascaded(self.every_hop, self.every_hop)
-        relayed = Hop(relayed.powers / (1 + self.relay_noise), relayed.time)
+        relayed = combined([relayed], [1 / (1 + self.relay_noise)])
         return [self.every_hop] + [relayed] * self.relays, False
 
     @property
@@ -341,7 +341,10 @@ class SingleCarrierRelay(Link):
     ) -> tuple[Tensor, Tensor, Channels]:
         blocks, hop = len(symbols), self.every_hop
         direct = hop.draw(random, blocks, 1)
-        first, second = hop.draw(random, 2, blocks, self.relays)
+        if self.channel_file:  # blocks first, so that intervals know each one's realisations
+            first, second = (hop.draw(random, blocks, self.relays) for _ in range(2))
+        else:
+            first, second = hop.draw(random, 2, blocks, self.relays)
         second = second * (1 + self.relay_noise) ** -0.5
         # Every hop has its own prefix, so it multiplies each tone by its gain.
         direct_gain, first_gain, second_gain = (

@@ -1,18 +1,19 @@
 """`reproduce` and `study`: runs that measure many points, which are described as data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from unfolded.errors import unknown
 from unfolded.evaluation.journal import Journal
-from unfolded.evaluation.monte_carlo import Plan, Seed
+from unfolded.evaluation.monte_carlo import Plan, ScoredSplit, Seed
 from unfolded.evaluation.results_csv import write_results
 from unfolded.formats.files import write_text
 from unfolded.formats.tables import write_csv
 from unfolded.papers import PAPERS
 from unfolded.papers.claims import Finding
+from unfolded.papers.design_study import DESIGN_STUDIES
 from unfolded.papers.lab import Lab
 from unfolded.papers.report import Section, write_report
 from unfolded.papers.study import STUDIES
@@ -22,6 +23,10 @@ from unfolded.reporting.tables import Table
 from unfolded.reporting.tracking import WandbSettings
 from unfolded.runs.folder import claimed
 from unfolded.runs.keys import ComputingKeys
+from unfolded.settings import added
+
+LabMaker = Callable[..., Lab]
+Outcome = tuple[list[Table], list[Path]]
 
 _CLAIM_COLUMNS = (
     "paper",
@@ -58,11 +63,13 @@ class StudyKeys(CampaignKeys):
     verb: ClassVar[str] = "study"
 
     links: str
+    of: Literal["receivers", "designs"] = added("receivers")
 
     def check(self) -> None:
         super().check()
-        if self.links not in ("all", *STUDIES):
-            raise unknown("link", self.links, ["all", *STUDIES])
+        known = ["all", *(STUDIES if self.of == "receivers" else DESIGN_STUDIES)]
+        if self.links not in known:
+            raise unknown("link", self.links, known)
 
 
 def reproduce(keys: ReproduceKeys, folder: Path) -> list[Finding]:
@@ -88,21 +95,43 @@ def reproduce(keys: ReproduceKeys, folder: Path) -> list[Finding]:
 
 
 def study(keys: StudyKeys, folder: Path) -> list[Table]:
-    tables = []
+    tables: list[Table] = []
     with claimed(folder, keys) as tracker, _labs(keys, folder) as make_lab:
-        for each in (each for key, each in STUDIES.items() if keys.links in ("all", key)):
-            blocks = each.full_blocks // (_QUICK if keys.effort == "quick" else 1)
-            lab = make_lab(blocks)
-            tables += [each.side_by_side(lab), each.away_from_training(make_lab(blocks // _AWAY))]
-            tracker.plots(each.draw(lab, folder))
+        for found, plots in _STUDIES_OF[keys.of](keys, make_lab, folder):
+            tables += found
+            tracker.plots(plots)
             write_text(folder / "tables.md", "\n".join(table.markdown() for table in tables))
         for index, table in enumerate(tables):
             tracker.table(f"table_{index}", table.columns, table.rows)
     return tables
 
 
+def _receivers(keys: StudyKeys, make_lab: LabMaker, folder: Path) -> Iterator[Outcome]:
+    for each, blocks in _chosen(keys, STUDIES):
+        lab = make_lab(blocks)
+        tables = [each.side_by_side(lab), each.away_from_training(make_lab(blocks // _AWAY))]
+        yield tables, each.draw(lab, folder)
+
+
+def _designs(keys: StudyKeys, make_lab: LabMaker, folder: Path) -> Iterator[Outcome]:
+    for each, blocks in _chosen(keys, DESIGN_STUDIES):
+        searched = each.search(make_lab(blocks // (2 * _AWAY), "validation"))
+        coarse = make_lab(blocks // _AWAY)
+        tables = [each.side_by_side(make_lab(blocks), coarse, searched)]
+        tables += [each.away_from_training(coarse, searched), each.on_air()]
+        yield tables, each.draw(coarse, searched, folder)
+
+
+_STUDIES_OF = {"receivers": _receivers, "designs": _designs}
+
+
+def _chosen(keys: StudyKeys, studies: Mapping[str, Any]) -> Iterator[tuple[Any, int]]:
+    for each in (each for key, each in studies.items() if keys.links in ("all", key)):
+        yield each, each.full_blocks // (_QUICK if keys.effort == "quick" else 1)
+
+
 @contextmanager
-def _labs(keys: CampaignKeys, folder: Path) -> Iterator[Callable[[int], Lab]]:
+def _labs(keys: CampaignKeys, folder: Path) -> Iterator[LabMaker]:
     """Yields a maker of labs by block count. All that they measure ends in `results.csv`."""
     made: list[Lab] = []
     with using_threads(keys.threads), progress_bar(keys.verb, unit="points") as bar:
@@ -111,8 +140,9 @@ def _labs(keys: CampaignKeys, folder: Path) -> Iterator[Callable[[int], Lab]]:
             bar.set_postfix_str(point, refresh=False)
             bar.update()
 
-        def make(blocks: int) -> Lab:
-            plan = Plan(blocks=blocks, seed=keys.seed, precision=keys.precision, device=keys.device)
+        def make(blocks: int, split: ScoredSplit = "test") -> Lab:
+            common = {key: getattr(keys, key) for key in ("seed", "precision", "device")}
+            plan = Plan(blocks=max(blocks, 2), split=split, **common)
             made.append(Lab(plan, Journal(folder / "progress"), announce))
             return made[-1]
 

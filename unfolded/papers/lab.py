@@ -59,7 +59,10 @@ class Probe:
 @lru_cache(maxsize=16)
 def _link(name: str, settings: tuple[tuple[str, Any], ...]) -> Link:
     with unwarned():  # figures sweep into settings that work badly on purpose
-        return make_link(name, **dict(settings))
+        keys = dict(settings)
+        if isinstance(keys.get("design"), tuple):  # pairs, since a mapping is no key of a cache
+            keys["design"] = dict(keys["design"])
+        return make_link(name, **keys)
 
 
 class Lab:

@@ -1,26 +1,60 @@
-"""A prior whose covariance is that of sample channels."""
+"""A prior whose coefficients have a mean and correlations."""
+
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 from torch import Tensor
 
+from unfolded.channels.structure import Structure
 from unfolded.dsp.solvers import cholesky, gaussian_posterior
 from unfolded.dsp.tensors import constant
 from unfolded.priors.given import ChannelPrior
 
 
 class FittedPrior(ChannelPrior):
-    """The coefficients of `basis`, with the covariance of `samples` (n, C) in place of I."""
+    """The coefficients of `basis`, as `mean` + `factor`·CN(0, I).
 
-    def __init__(self, basis: ChannelPrior, samples: np.ndarray) -> None:
+    Solving for that white variable needs no inverse, so the covariance may be singular.
+    """
+
+    def __init__(self, basis: ChannelPrior, mean: np.ndarray, factor: np.ndarray) -> None:
         vars(self).update(vars(basis))
-        self._precision = np.linalg.inv(shrunk_covariance(samples))
+        self._mean, self._factor = mean.astype(complex), factor.astype(complex)
+
+    @classmethod
+    def of_samples(cls, basis: ChannelPrior, samples: np.ndarray) -> Self:
+        """Zero-mean, with the second moments of `samples` (n, C)."""
+        return cls(basis, np.zeros(basis.size), _root(shrunk_covariance(samples)))
+
+    @classmethod
+    def of_structures(cls, basis: ChannelPrior, paths: Sequence[Structure]) -> Self:
+        means, factors = [], []
+        for index, path in enumerate(paths):
+            across, over = basis.coordinates(index)
+            across = across[:, : len(path.mean)]
+            covariance = np.zeros((len(across) * len(over),) * 2, complex)
+            for part in path.parts:
+                time = over @ np.broadcast_to(part.time, (over.shape[1], part.time.shape[1]))
+                covariance += np.kron(across @ part.across @ across.T, time @ time.conj().T)
+            means.append(np.kron(across @ path.mean, over.sum(1)))
+            factors.append(_root(covariance))
+        return cls(basis, np.concatenate(means), block_diag(*factors))
 
     def posterior(
         self, grid: Tensor, weights: Tensor, evidence: Tensor, strength: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
-        scale = strength[..., None] if isinstance(strength, Tensor) else strength
-        precision = self.gram(grid, weights) + constant(self._precision, grid) * scale
-        return gaussian_posterior(cholesky(precision, 0.0), self.response_adjoint(evidence))
+        gram = self.gram(grid, weights)
+        mean, factor = constant(self._mean, gram), constant(self._factor, gram)
+        target = (self.response_adjoint(evidence) - gram @ mean) @ factor.conj()
+        white, spread = gaussian_posterior(cholesky(factor.mH @ gram @ factor, strength), target)
+        return mean + white @ factor.mT, factor @ spread @ factor.mH
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(values.clip(0)))[:, values >= 1e-10 * values[-1]]
 
 
 def shrunk_covariance(samples: np.ndarray) -> np.ndarray:

@@ -40,6 +40,9 @@ class ChannelPrior:
         tolerance: the share of each path's energy that the basis may leave out.
     """
 
+    # The power of a measured channel's noise, which no basis holds.
+    left_out = 0.0
+
     def __init__(
         self,
         powers: Sequence[np.ndarray],
@@ -85,6 +88,12 @@ class ChannelPrior:
     @property
     def leaks(self) -> bool:
         return len(self._shapes) > 0
+
+    def coordinates(self, path: int) -> tuple[np.ndarray, np.ndarray]:
+        """The maps (L, delays) and (J, steps) from a path's taps to its coefficients."""
+        amplitudes = self._amplitudes[path]
+        inverse = np.divide(1, amplitudes, np.zeros_like(amplitudes), where=amplitudes > 0)
+        return np.eye(self._span)[self._delays] * inverse, np.linalg.pinv(self._time[path].real.T)
 
     def mean_power(self, like: Tensor) -> Tensor:
         """E|response|², (1, P, Q, T or 1, 1)."""

@@ -66,7 +66,7 @@ class SeparablePrior(ChannelPrior):
         """Every path and antenna fades on its own, as `hop` does."""
         waves = steering(tuple(range(hop.taps)), grid[1])
         time = np.broadcast_to(hop.time @ hop.time.T, (grid[0], grid[0]))
-        frequency = (waves.T * hop.powers) @ waves.conj()
+        frequency = waves.T @ hop.structured.moments @ waves.conj()
         return cls(lambda: [np.eye(antennas), time, frequency], paths, tolerance)
 
     def posterior(

@@ -132,7 +132,8 @@ def _detect(operator: Operator[Any], channels: Channels, error: Tensor | None) -
 @per_link
 def _sample_prior(link: Link) -> ChannelPrior:
     basis = link.prior(1e-6)
-    if isinstance(basis, SeparablePrior):
+    # Many blocks drawn from a file's few rows would hide how few those are.
+    if isinstance(basis, SeparablePrior) or (link.channel_file and isinstance(basis, FittedPrior)):
         return basis
     wanted, samples = min(_FITTED_BLOCKS, _FITTED_SAMPLES // math.prod(link.grid)), []
     for step in range(max(2, math.ceil(wanted / link.batch_size))):
@@ -140,7 +141,7 @@ def _sample_prior(link: Link) -> ChannelPrior:
             link.batch_size, link.snr_range_db[1], split="train", step=step
         )
         samples.append(basis.nearest(link.operator(observation).response_of(truth.channels)))
-    return FittedPrior(basis, torch.cat(samples).numpy().astype(complex))
+    return FittedPrior.of_samples(basis, torch.cat(samples).numpy().astype(complex))
 
 
 class _Pattern(NamedTuple):

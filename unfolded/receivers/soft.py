@@ -149,7 +149,7 @@ class Soft(Receiver):
         energy = belief.known + belief.spread
         ambiguity, leaked = own_power(gains, belief.spread), prior.leak(gains, belief.spread)
         unsure = own_power(error, energy) + prior.leak(error, energy)
-        noise = operator.noise(gains + error) + operator.tolerance + unsure
+        noise = operator.noise(gains + error) + operator.model_error + unsure
         noise = noise + leaked * self.leakage(layer)[..., None]
 
         residual = elsewhere = cavity.residual
@@ -225,7 +225,7 @@ def _believe(operator: Operator[Any], mean: Tensor, doubt: Tensor) -> _Belief:
 
 def _noise(operator: Operator[Any], gains: Tensor, belief: _Belief) -> Tensor:
     """Noise, what the basis leaves out, and leakage from doubtful symbols on other tones."""
-    return operator.noise(gains) + operator.tolerance + operator.prior.leak(gains, belief.spread)
+    return operator.noise(gains) + operator.model_error + operator.prior.leak(gains, belief.spread)
 
 
 def _with_own(branches: Tensor, own: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from unfolded.errors import InputError
 from unfolded.evaluation.on_air import emitted
 from unfolded.links.base import Link
 from unfolded.links.design import TrainableDesign, declared_by
-from unfolded.links.emissions import peak_ratios_db
+from unfolded.links.emissions import mean_peak_ratio_db
 from unfolded.receivers.base import Receiver
 from unfolded.training.settings import TrainerSettings
 
@@ -56,4 +56,4 @@ def peak_verdict(link: Link, limit_db: float) -> float:
 
 def _peaks_db(link: Link, *symbols: int, **keys: Any) -> Tensor:
     nodes = emitted(link, *symbols, **keys).values()
-    return torch.stack([peak_ratios_db(samples, link.grid[1]).mean() for samples in nodes])
+    return torch.stack([mean_peak_ratio_db(samples, link.grid[1]) for samples in nodes])

@@ -1,0 +1,23 @@
+defaults:
+  - run
+  - _self_
+
+input: null # a .npy, .npz, .mat, HDF5, text or CSV file
+output: null # a .npz or .mat file for link.channel_file
+
+# Whatever is null is taken from the evidence, or asked for.
+variable: null # as NAME, or OUTER.INNER
+axes: null # of realisations, taps, tones, paths, time, antennas, users, parts
+complex: null # halves, pairs or real
+pick: null # as {antennas:0}
+centred: null # whether the zero frequency is the middle tone
+tones: null # each column's distance from the carrier: a variable or a list
+fft_size: null
+band: null # [first, last] column
+delays: null # the variable with the delays of paths
+delay_unit: null # s, ms, us, ns or samples
+align: null # whether to remove each row's leading delay
+taps: null # keep at most this many
+steps: null # cut time into realisations of this many steps
+input_rate_hz: null # the file's sample rate
+sample_rate_hz: null # the link's

@@ -1,0 +1,93 @@
+"""The realisations of a file, split into training, validation and test."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from torch import Tensor
+
+from unfolded.channels.evidence import MIN_REALISATIONS
+from unfolded.channels.suspicions import doubts_of_energy, is_dead, mending, row_energy
+from unfolded.dsp.random import Random
+from unfolded.dsp.tensors import constant
+from unfolded.errors import InputError
+from unfolded.formats.arrays import SUFFIXES, ArrayFile
+from unfolded.formats.versions import check_version
+
+Splits = Literal["contiguous", "shuffled"]
+Power = Literal["file", "realisation"]
+
+VERSION = 1
+# Variables that describe the channels of a file.
+FACTS = ("format_version", "sample_rate_hz", "antennas")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A channel file, and how it is used. `stamp` tells it from its former self in a cache."""
+
+    path: Path
+    splits: Splits = "contiguous"
+    power: Power = "file"
+    is_fitted: bool = True
+
+    @property
+    def stamp(self) -> object:
+        return self.path.is_file() and (self.path.stat().st_mtime_ns, self.path.stat().st_size)
+
+    def refusal(self, message: object) -> InputError:
+        return InputError(f"{str(message).rstrip('.')}. Other layouts: {mending(self.path)}.")
+
+    def read(self, *names: str) -> tuple[str, np.ndarray, dict[str, float]]:
+        """The name and values of the one variable among `names`, or the only one; and `FACTS`."""
+        if self.path.suffix.lower() not in SUFFIXES and self.path.is_file():
+            raise self.refusal(f"{self.path}: expected a .npy, .npz or .mat file")
+        file = ArrayFile(self.path)
+        found = [name for name in names if name in file.names] or [names[0]]
+        if len(found) > 1:
+            raise InputError(f"{self.path}: holds both '{found[0]}' and '{found[1]}'; keep one")
+        name = file.names[0] if len(file.names) == 1 else found[0]
+        facts = {}
+        if "format_version" in file.names:  # others may mean something else by these names
+            facts = {k: float(file.read(k).real.flat[0]) for k in FACTS if k in file.names}
+            check_version(self.path, int(facts["format_version"]), VERSION)
+        if name not in file.names or not file.variables[name].is_numeric:
+            try:
+                file.read(name)
+            except InputError as error:
+                raise self.refusal(error) from None
+        return found[0], file.read(name), facts
+
+
+class Pool:
+    """The rows of each split, scaled so that `entries` values have unit power in training."""
+
+    def __init__(self, source: Source, values: np.ndarray, entries: int, together: int = 1) -> None:
+        """Each `together` rows are the antennas of one realisation, and stay in one split."""
+        path, groups = source.path, np.arange(len(values)) // together
+        order = np.arange(groups[-1] + 1)
+        if source.splits == "shuffled":
+            # NumPy promises that this generator's stream never changes.
+            order = np.random.RandomState(0).permutation(order)
+            rows = np.argsort(np.argsort(order)[groups], kind="stable")
+            values, groups = values[rows], groups[rows]
+        if source.power == "realisation":
+            energy = row_energy(values)
+            values, groups, energy = (x[~is_dead(energy)] for x in (values, groups, energy))
+            values = values / np.sqrt(energy).reshape(-1, *[1] * (values.ndim - 1))
+        starts = np.flatnonzero(np.diff(groups, prepend=-1))
+        if len(starts) < MIN_REALISATIONS:
+            raise InputError(f"{path}: has {len(starts)} usable realisations; it needs 10")
+        # Neighbouring realisations are often correlated, so by default the splits are contiguous.
+        parts = np.split(values, starts[[len(starts) * 7 // 10, len(starts) * 8 // 10]])
+        scale = np.mean(np.abs(parts[0]) ** 2) * entries
+        if not 0 < scale < np.inf:
+            raise InputError(f"{path}: the training split (the first 70 %) has no usable energy")
+        names = "train", "validation", "test"
+        self.splits = {name: x / np.sqrt(scale) for name, x in zip(names, parts, strict=True)}
+        self.doubts = list(doubts_of_energy(path, self.splits))
+
+    def of(self, random: Random) -> Tensor:
+        """The batch's split."""
+        return constant(self.splits[random.split], random.normal(1))

@@ -1,0 +1,176 @@
+"""The shipped designs beside the papers' own, and beside the best of a plain search."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unfolded.evaluation.intervals import format_interval, jackknife
+from unfolded.evaluation.on_air import measure_emissions
+from unfolded.papers.lab import Lab, Probe
+from unfolded.reporting.designs import emissions_table, plot_design
+from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, save_figure
+from unfolded.reporting.tables import Table
+from unfolded.settings import as_override
+
+Changes = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class DesignStudy:
+    """`probe` is the paper's design with its shipped receiver.
+
+    Attributes:
+        points: the SNRs of the table, over which the search takes the geometric mean.
+        curve, coded_curve: SNRs that bracket each design at the paper's error rate, which is
+            taken at the last but one.
+        grid: settings at the paper's power and bit count.
+    """
+
+    probe: Probe
+    full_blocks: int
+    points: Sequence[float]
+    curve: Sequence[float]
+    coded_curve: Sequence[float]
+    grid: Sequence[Changes]
+    away: Mapping[str, Changes]
+    code_rate: float = 0.5
+    learned: Changes = field(default_factory=lambda: {"design": "pretrained"})
+
+    def search(self, validation: Lab) -> Changes:
+        def cost(changes: Changes) -> float:
+            at = (self.probe.but(**changes, snr_db=level) for level in self.points)
+            return sum(math.log(validation.sample(probe)[0]) for probe in at)
+
+        return min(self.grid, key=cost)
+
+    def contenders(self, searched: Changes) -> dict[str, Probe]:
+        return {
+            "paper's": self.probe,
+            "searched": self.probe.but(**searched),
+            "learned": self.probe.but(**self.learned),
+        }
+
+    def side_by_side(self, lab: Lab, coarse: Lab, searched: Changes) -> Table:
+        rows: list[list[str]] = []
+        for label, probe in self.contenders(searched).items():
+            cells = [_cell(lab, probe.but(snr_db=level)) for level in self.points]
+            gains = [
+                gain_db(coarse, kind(self.probe), kind(probe), levels) if rows else ""
+                for kind, levels in ((Probe.but, self.curve), (self._coded, self.coded_curve))
+            ]
+            name = f"{label}: {_in_words(searched)}" if label == "searched" else label
+            rows.append([name, *cells, *gains])
+        metric = self.probe.metric.upper()
+        columns = [f"{metric}, {level:g} dB" for level in self.points]
+        columns += [f"Gain from {self.curve[-2]:g} dB", f"Coded, from {self.coded_curve[-2]:g} dB"]
+        blocks = f"{lab.plan.blocks} blocks a point, and {coarse.plan.blocks} for the gains in dB"
+        return Table(f"`{self.probe.link}`, {blocks}:", ["Design", *columns], rows)
+
+    def away_from_training(self, lab: Lab, searched: Changes) -> Table:
+        probes = self.contenders(searched)
+        rows = [
+            [label, *(_cell(lab, probe.but(**changes)) for probe in probes.values())]
+            for label, changes in {"as trained": {}, **self.away}.items()
+        ]
+        what = f"{self.probe.metric.upper()} at {self.probe.snr_db:g} dB"
+        title = f"`{self.probe.link}`: {what}, {lab.plan.blocks} blocks:"
+        return Table(title, ["Change", *probes], rows)
+
+    def on_air(self) -> Table:
+        links = (probe.build_link() for probe in (self.probe, self.probe.but(**self.learned)))
+        title = f"`{self.probe.link}`: the paper's design, then the learned one:"
+        return emissions_table(title, *map(measure_emissions, links))
+
+    def draw(self, lab: Lab, searched: Changes, folder: Path) -> list[Path]:
+        probes, name = self.contenders(searched), self.probe.link
+        panels = []
+        for kind, levels, title in (
+            (Probe.but, self.curve, "uncoded"),
+            (self._coded, self.coded_curve, f"LDPC at rate {self.code_rate:g}"),
+        ):
+            curves = [
+                Curve(label, levels, [lab.read(kind(probe).but(snr_db=x)) for x in levels])
+                for label, probe in probes.items()
+            ]
+            label = METRIC_LABELS[kind(self.probe).metric]
+            panels.append(Panel("SNR (dB)", label, curves, log_y=True, title=title))
+        return [
+            save_figure(folder / f"{name}-designs", panels, f"soft on {name}"),
+            plot_design(folder / f"{name}-design", probes["learned"].build_link()),
+        ]
+
+    def _coded(self, probe: Probe) -> Probe:
+        return probe.but(code_rate=self.code_rate, metric="bler")
+
+
+def gain_db(lab: Lab, paper: Probe, other: Probe, levels: Sequence[float]) -> str:
+    """How much less SNR `other` needs for the error rate that `paper` has at `levels[-2]`."""
+    wanted = lab.sample(paper.but(snr_db=levels[-2]))
+    curves = np.array([lab.sample(other.but(snr_db=level)) for level in levels])
+    if not curves[-1, 0] < wanted[0] < curves[0, 0]:
+        is_better = wanted[0] >= curves[0, 0]
+        return f"{'>' if is_better else '<'} {levels[-2] - levels[0 if is_better else -1]:g}"
+    falling = -np.log(np.minimum.accumulate(curves))
+    needed = [np.interp(-math.log(x), y, levels) for x, y in zip(wanted, falling.T, strict=True)]
+    return format_interval(jackknife(levels[-2] - np.array(needed)), in_db=True)
+
+
+def _cell(lab: Lab, probe: Probe) -> str:
+    return format_interval(lab.read(probe), in_db=False)
+
+
+def _in_words(changes: Changes) -> str:
+    pairs = dict(changes.get("design", ())) or changes
+    return " ".join(f"{key}={as_override(value)}" for key, value in pairs.items())
+
+
+def _every(**values: Sequence[Any]) -> list[Changes]:
+    return [dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())]
+
+
+def _shares(**values: Sequence[float]) -> list[Changes]:
+    """The papers' own power keys would also change the total, or the noise that goes with it."""
+    return [{"design": tuple(each.items())} for each in _every(**values)]
+
+
+def _dopplers(**shifts: float) -> dict[str, Changes]:
+    factors = {"Doppler halved": 0.5, "Doppler doubled": 2}
+    return {label: {k: x * factor for k, x in shifts.items()} for label, factor in factors.items()}
+
+
+def _soft(link: str, metric: str, snr_db: float) -> Probe:
+    return Probe(link, "soft", metric, snr_db, weights="pretrained")
+
+
+_STUDIES = (
+    DesignStudy(
+        _soft("multi_relay", "ber", 30),
+        full_blocks=40_000,
+        points=(10, 20, 30),
+        curve=(10, 15, 20, 25, 30, 35),
+        coded_curve=(10, 13, 16, 19),
+        grid=_every(pilots=(8, 16, 32), xi=(0.0, 0.2, 0.4, 0.6, 0.8)),
+        away={
+            **_dopplers(doppler_sr=0.05, doppler_rd=0.15),
+            "uniform profile": {"profile": "uniform"},
+        },
+    ),
+    DesignStudy(
+        _soft("mobile_relay", "ser", 30),
+        full_blocks=4000,
+        points=(20, 30),
+        curve=(15, 20, 25, 30, 35),
+        coded_curve=(6, 10, 14, 18),
+        grid=_shares(pilot_share=(0.1, 0.23, 0.5), relay_share=(0.01, 0.04, 0.15, 0.5)),
+        away={
+            **_dopplers(doppler_source_hz=1000, doppler_relay_hz=1000),
+            "exponential profile": {"profile": "exponential"},
+        },
+    ),
+)
+DESIGN_STUDIES = {study.probe.link: study for study in _STUDIES}
