@@ -52,6 +52,14 @@ class Hop:
         structure = self.structure and self.structure.after(skip)
         return Hop(self.powers, self.time[skip:], structure=structure, roughness=self.roughness)
 
+    def loosened(self, share: float) -> "Hop":
+        """Its statistics after an unknown gain, with `share` of the power in independent taps."""
+        if self.structure is None:
+            return self
+        across = (1 - share) * self.structure.moments + share * np.diag(self.powers)
+        structure = Structure(np.zeros(self.taps), (Part(across, self.time),))
+        return Hop(self.powers, self.time, structure=structure)
+
     def draw(self, random: Random, *shape: int) -> Tensor:
         """Independent realisations, (*shape, taps, steps)."""
         weights = random.normal(*shape, self.taps, len(self._tables[1]))

@@ -24,6 +24,8 @@ from unfolded.links.operator import Operator
 
 # Noise on the hops (to the relay, from the relay), relative to the direct link's. Table 2.
 _SCENARIOS = {1: (1.0, 1.0), 2: (0.1, 1.0), 3: (0.1, 0.1)}
+# The share of independent taps in the priors of the relayed path and of its offset.
+_BLUR = 3e-5, 1e-3
 
 
 class SfbcRelayOperator(Operator["SfbcRelay"]):
@@ -157,7 +159,9 @@ class SfbcRelay(Link):
         return np.flatnonzero(self.every_hop.powers)
 
     def paths(self) -> tuple[list[Hop], bool]:
-        return [self.every_hop] * 6, False
+        # The relay's gain differs from tone to tone, which blurs the structure of a file's taps.
+        hop, (relayed, offset) = self.every_hop, map(self.every_hop.loosened, _BLUR)
+        return [hop, hop, relayed, relayed, offset, offset], False
 
     @property
     def grid(self) -> tuple[int, int]:
