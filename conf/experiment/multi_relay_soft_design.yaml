@@ -5,13 +5,12 @@ defaults:
   - override /receiver: soft
 
 seed: 1
-receiver:
-  iterations: 12
+weights: pretrained
 trainer:
   design: true
-  max_steps: 1200
-  blocks: 160
+  max_steps: 900
+  blocks: 192
   learning_rate: 0.04
-  snr_db: [7, 30]
-  validate_every: 200
+  snr_db: [7, 31]
+  validate_every: 150
   validation_batches: 16

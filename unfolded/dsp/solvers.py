@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.dsp.tensors import identity, rows_where
+from unfolded.dsp.tensors import TINY, identity, rows_where
 
 # Called as product(vector, *operands). Every operand has one row for each block.
 Product = Callable[..., Tensor]
@@ -15,6 +15,7 @@ _TOLERANCE = {torch.complex64: 1e-4, torch.complex128: 1e-8}
 _MAX_STEPS = {torch.complex64: 120, torch.complex128: 2000}
 _SHARE_OF_NOISE = 2e-3
 _STEPS_BETWEEN_CHECKS = 2
+_MOST_REFINEMENTS, _ROUNDING = 40, {torch.complex64: 1e-12, torch.complex128: 1e-24}
 
 
 def conjugate_gradients(
@@ -33,12 +34,12 @@ def conjugate_gradients(
     zero once converged.
     """
     fixed = [operand.detach() for operand in operands]
-    inverse = _as_real(torch.complex(*[diagonal.detach().reciprocal()] * 2))
+    scaling = _as_real(torch.complex(*[diagonal.detach().reciprocal()] * 2))
     with torch.no_grad():
-        solution = _iterate(product, fixed, target, inverse, guess, noise)
+        solution = _iterate(product, fixed, target, scaling, guess, noise)
     if torch.is_grad_enabled() and any(part.requires_grad for part in (target, *operands)):
         residual = target - product(solution, *operands)
-        return solution + _ImplicitSolve.apply(residual, product, fixed, inverse)
+        return solution + _ImplicitSolve.apply(residual, product, fixed, scaling)
     return solution
 
 
@@ -150,5 +151,43 @@ def solve_ridge(gram: Tensor, target: Tensor, ridge: Tensor | float) -> Tensor:
 
 def gaussian_posterior(factor: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """Mean and covariance, given the Cholesky `factor` of the precision and precision·mean."""
+    return torch.cholesky_solve(target[..., None], factor)[..., 0], inverse(factor)
+
+
+def refine(
+    product: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+    target: Tensor,
+    guess: Tensor | None,
+    goal: float,
+) -> Tensor:
+    """A few steps of conjugate gradients, for a preconditioner that is nearly the inverse.
+
+    A block stops once r^H·precondition(r) of its residual is below `goal`.
+    """
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return _dot(_as_real(first), _as_real(second))
+
+    solution = torch.zeros_like(target) if guess is None else guess
+    residual = target if guess is None else target - product(guess)
+    direction = precondition(residual)
+    error = dot(residual, direction)
+    goals = (dot(target, precondition(target)).detach() * _ROUNDING[target.dtype]).clamp_min(goal)
+    for step in range(_MOST_REFINEMENTS):
+        active = error > (goals if step else goal * 1e-3)
+        if step and (target.is_meta or not active.any()):
+            break
+        image = product(direction)
+        length = active * error / dot(direction, image).clamp_min(TINY)
+        solution, residual = solution + direction * length, residual - image * length
+        scaled, previous = precondition(residual), error
+        error = active * dot(residual, scaled)
+        direction = scaled + direction * (error / previous.clamp_min(TINY))
+    return solution
+
+
+def inverse(factor: Tensor) -> Tensor:
+    """Of the matrix whose Cholesky factor this is."""
     root = torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False)
-    return torch.cholesky_solve(target[..., None], factor)[..., 0], root.mH @ root
+    return root.mH @ root

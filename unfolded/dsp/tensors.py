@@ -33,7 +33,10 @@ def constant(array: np.ndarray, like: Tensor) -> Tensor:
 
 def power(values: Tensor) -> Tensor:
     """|values|², without the square root that `abs` takes."""
-    return (values * values.conj()).real
+    if not values.is_complex():
+        return values.square()
+    real, imaginary = torch.view_as_real(values.resolve_conj()).square().unbind(-1)
+    return real + imaginary
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -57,4 +60,6 @@ def rows_where(mask: Tensor) -> Tensor:
 
 def sum_axis(values: Tensor, axis: int) -> Tensor:
     """A sum that copies nothing when the axis has one entry, as paths and branches often do."""
+    if values.shape[axis] == 2:
+        return torch.add(*values.unbind(axis))
     return values.squeeze(axis) if values.shape[axis] == 1 else values.sum(axis)

@@ -117,7 +117,8 @@ def _designs(keys: StudyKeys, make_lab: LabMaker, folder: Path) -> Iterator[Outc
     for each, blocks in _chosen(keys, DESIGN_STUDIES):
         searched = each.search(make_lab(blocks // (2 * _AWAY), "validation"))
         coarse = make_lab(blocks // _AWAY)
-        tables = [each.side_by_side(make_lab(blocks), coarse, searched)]
+        lab = make_lab(blocks)
+        tables = [each.side_by_side(lab, coarse, searched), *each.goodput(lab, searched)]
         tables += [each.away_from_training(coarse, searched), each.on_air()]
         yield tables, each.draw(coarse, searched, folder)
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +39,7 @@ class DesignStudy:
     grid: Sequence[Changes]
     away: Mapping[str, Changes]
     code_rate: float = 0.5
-    learned: Changes = field(default_factory=lambda: {"design": "pretrained"})
+    goodput_rates: Sequence[float] = ()
 
     def search(self, validation: Lab) -> Changes:
         def cost(changes: Changes) -> float:
@@ -52,7 +52,7 @@ class DesignStudy:
         return {
             "paper's": self.probe,
             "searched": self.probe.but(**searched),
-            "learned": self.probe.but(**self.learned),
+            "learned": self._learned,
         }
 
     def side_by_side(self, lab: Lab, coarse: Lab, searched: Changes) -> Table:
@@ -81,8 +81,25 @@ class DesignStudy:
         title = f"`{self.probe.link}`: {what}, {lab.plan.blocks} blocks:"
         return Table(title, ["Change", *probes], rows)
 
+    def goodput(self, lab: Lab, searched: Changes) -> list[Table]:
+        """Where a design changes the bits a block, error rates alone would not be fair."""
+        probes, rows = self.contenders(searched), []
+        for rate in self.goodput_rates:
+            coded = [self._coded(probe).but(code_rate=rate) for probe in probes.values()]
+            codes = [probe.build_link().channel_code for probe in coded]
+            found = [
+                code.peak_goodput * (1 - lab.sample(probe))
+                for code, probe in zip(codes, coded, strict=True)
+                if code
+            ]
+            cells = [*found, 100 * (found[-1] / found[0] - 1)]
+            rows.append([f"{rate:g}", *(format_interval(jackknife(x), True) for x in cells)])
+        what = f"goodput at {self.probe.snr_db:g} dB, {lab.plan.blocks} blocks"
+        columns = ["Code rate", *probes, "Gain (%)"]
+        return [Table(f"`{self.probe.link}`: {what}:", columns, rows)] * bool(rows)
+
     def on_air(self) -> Table:
-        links = (probe.build_link() for probe in (self.probe, self.probe.but(**self.learned)))
+        links = (probe.build_link() for probe in (self.probe, self._learned))
         title = f"`{self.probe.link}`: the paper's design, then the learned one:"
         return emissions_table(title, *map(measure_emissions, links))
 
@@ -103,6 +120,10 @@ class DesignStudy:
             save_figure(folder / f"{name}-designs", panels, f"soft on {name}"),
             plot_design(folder / f"{name}-design", probes["learned"].build_link()),
         ]
+
+    @property
+    def _learned(self) -> Probe:
+        return self.probe.but(design="pretrained", weights="pretrained")
 
     def _coded(self, probe: Probe) -> Probe:
         return probe.but(code_rate=self.code_rate, metric="bler")
@@ -171,6 +192,37 @@ _STUDIES = (
             **_dopplers(doppler_source_hz=1000, doppler_relay_hz=1000),
             "exponential profile": {"profile": "exponential"},
         },
+    ),
+    DesignStudy(
+        _soft("sfbc_relay", "ber", 6),
+        full_blocks=2400,
+        points=(0, 6),
+        curve=(2, 4, 6, 8),
+        coded_curve=(-6, -4, -2, 0),
+        grid=_shares(pilot_share=(0.03, 0.08, 0.25), relay_share=(0.03, 0.08, 0.25)),
+        away={"vehicular A": {"profile": "itu_veh_a"}, "scenario 2": {"scenario": 2}},
+    ),
+    DesignStudy(
+        _soft("single_carrier_relay", "ber", 20),
+        full_blocks=600,
+        points=(5, 10, 20, 30),
+        curve=(8, 12, 16, 20, 24),
+        coded_curve=(1, 4, 7, 10),
+        grid=_shares(pilot_share=(0.002, 0.005, 0.015, 0.04)),
+        away={
+            "exponential profile": {"profile": "exponential"},
+            "25 dB at the relay": {"relay_snr_db": 25},
+        },
+    ),
+    DesignStudy(
+        Probe("mimo_uplink", "soft", "ber", 10, settings={"subcarriers": 96, "cyclic_prefix": 7}),
+        full_blocks=144,
+        points=(0, 10),
+        curve=(4, 7, 10, 13),
+        coded_curve=(-3, 0, 3),
+        grid=_every(training=["superimposed"], pilot_power=(0.07, 0.15, 0.3)),
+        away={**_dopplers(speed_km_h=3), "ETU": {"profile": "etu"}},
+        goodput_rates=(0.6, 0.9),
     ),
 )
 DESIGN_STUDIES = {study.probe.link: study for study in _STUDIES}

@@ -12,6 +12,7 @@ other tones.
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,12 +20,22 @@ from torch import Tensor
 
 from unfolded.channels.bases import principal
 from unfolded.dsp.ofdm import delayed, frequency_response, steering, to_samples, to_tones
-from unfolded.dsp.solvers import cholesky, gaussian_posterior
+from unfolded.dsp.solvers import cholesky, gaussian_posterior, inverse, refine
 from unfolded.dsp.tensors import TINY, constant, scatter, sum_axis
 from unfolded.errors import InputError
 
 MAX_COEFFICIENTS = 4096
 _CHUNK_VALUES = 2**18
+# From this many multiplications a block, a dense solve costs more than an iterated one.
+_DENSE_WORK = 2**20
+# The iteration's error, as a share of the estimate's own.
+_SOLVE_ERROR = 0.005
+
+
+class Posterior(NamedTuple):
+    mean: Tensor  # of the coefficients, (B, C)
+    error: Tensor  # the variance of each entry of the response
+    variance: Tensor  # of each coefficient
 
 
 class ChannelPrior:
@@ -75,9 +86,11 @@ class ChannelPrior:
         self._mixing = mixing.reshape(len(time), -1, time.shape[2]).astype(complex)
         self._time = time.transpose(0, 2, 1).astype(complex)
         self._steering = steering(tuple(self._delays), tones)
+        self._matched = self._steering.conj().T
         spectra = np.abs(np.fft.fft(self._shapes) / tones) ** 2
         self._leak_kernels = np.fft.rfft(spectra).real[:, None]
         self._shapes = self._shapes[:, None].astype(complex)
+        self._scaled_shapes = self._shapes / tones  # spares the transforms a pass each
         # Second moments depend on two delays only through their difference.
         lags, index = np.unique(self._delays[:, None] - self._delays, return_inverse=True)
         self._lag_index = index.reshape(-1)
@@ -112,23 +125,83 @@ class ChannelPrior:
         factor = cholesky(self.gram(grid, weights), strength)
         return gaussian_posterior(factor, self.response_adjoint(evidence))
 
+    def infer(
+        self,
+        grid: Tensor,
+        weights: Tensor,
+        evidence: Tensor,
+        strength: Tensor,
+        guess: Tensor | None = None,
+    ) -> Posterior:
+        """What receivers need of `posterior`. A `guess` at the mean, such as the last, saves time.
+
+        The basis functions are orthogonal over time, so the Gram matrix is nearly block diagonal,
+        with a Toeplitz block for each. In a large problem those blocks stand for the covariance,
+        and precondition the exact equations of the mean. No C × C matrix is formed.
+        """
+        if not self._is_iterated:
+            mean, covariance = self.posterior(grid, weights, evidence, strength)
+            variance = covariance.diagonal(0, 1, 2).real if covariance.dim() == 3 else covariance
+            return Posterior(mean, self.error_power(covariance), variance)
+        (paths, _, rank), conjugate = self.shape, grid.conj().resolve_conj()
+        strength, scale = strength.expand(len(grid), self.size), weights.to(grid.dtype)
+
+        def by_function(values: Tensor) -> Tensor:
+            return values.unflatten(1, (-1, rank)).mT
+
+        def by_steps(coefficients: Tensor) -> Tensor:
+            mixing = constant(self._mixing, coefficients)
+            taps = torch.einsum("bplj,psj->bspl", coefficients.unflatten(1, self.shape), mixing)
+            matched = (steps @ taps.flatten(2)[..., None]).view(taps.shape)
+            return (
+                torch.einsum("bspl,psj->bplj", matched, mixing).flatten(1) + coefficients * strength
+            )
+
+        def by_tones(coefficients: Tensor) -> Tensor:
+            tones = self.apply(self.response(coefficients), grid) * scale
+            matched = self.response_adjoint(conjugate[:, :, None] * self.split(tones))
+            return matched + coefficients * strength
+
+        def precondition(residual: Tensor) -> Tensor:
+            return (blocks * by_function(residual)[:, :, None]).sum(-1).mT.flatten(1)
+
+        branches = self.split_weights(weights, weights).flatten(1, 3)
+        by_lag = self._by_lag(grid, conjugate, branches)
+        blocks = torch.einsum("bpqsd,pqsj->bjpqd", by_lag, constant(self._own_pairs, grid))
+        blocks = inverse(cholesky(self._toeplitz(blocks), by_function(strength)))
+        product = by_tones
+        if not self.within_symbol and self.size // rank < self.tones // 2:
+            product, steps = by_steps, self._toeplitz(by_lag.permute(0, 3, 1, 2, 4))
+        target = self.response_adjoint(evidence)
+        mean = refine(product, precondition, target, guess, _SOLVE_ERROR * self.size)
+        own = blocks.unflatten(3, (paths, -1)).unflatten(2, (paths, -1)).diagonal(0, 2, 4)
+        error = self._error_of(own.permute(0, 4, 2, 3, 1), constant(self._mixing, own).square())
+        return Posterior(mean, error, blocks.diagonal(0, 2, 3).real.mT.flatten(1))
+
+    @property
+    def _is_iterated(self) -> bool:
+        if type(self).posterior is not ChannelPrior.posterior or self.shape[2] == 1:
+            return False
+        return self.size**2 * (self.tones if self.within_symbol else self.size // 2) >= _DENSE_WORK
+
     def taps(self, coefficients: Tensor) -> Tensor:
         """The impulse responses, (B, P, delays, steps)."""
-        taps = self._scaled(coefficients) @ constant(self._time, coefficients)
-        if len(self._delays) == self._span:
-            return taps
-        return scatter(taps.mT, constant(self._delays, taps), self._span).mT
+        scaled = self._scaled(coefficients)
+        if len(self._delays) < self._span:
+            scaled = scatter(scaled.mT, constant(self._delays, scaled), self._span).mT
+        return scaled @ constant(self._time, coefficients)
 
     def response(self, coefficients: Tensor) -> Tensor:
         taps = torch.einsum(
             "bplj,psj->bpsl", self._scaled(coefficients), constant(self._mixing, coefficients)
         )
-        return (taps @ constant(self._steering, taps)).unflatten(2, self._layout)
+        pairs = torch.view_as_real(taps.contiguous()).flatten(-2) @ constant(self._waves, taps)
+        return torch.view_as_complex(pairs.unflatten(-1, (-1, 2))).unflatten(2, self._layout)
 
     def response_adjoint(self, response: Tensor) -> Tensor:
         if self._layout[1] == 1 and response.shape[3] > 1:
             response = response.sum(3, keepdim=True)
-        taps = response.flatten(2, 3) @ constant(self._steering, response).mH
+        taps = response.flatten(2, 3) @ constant(self._matched, response)
         coefficients = torch.einsum("bpsl,psj->bplj", taps, constant(self._mixing, taps))
         return (coefficients * constant(self._amplitudes, taps)).flatten(1)
 
@@ -158,18 +231,20 @@ class ChannelPrior:
     def error_power(self, covariance: Tensor) -> Tensor:
         """The variance of each entry of the response, for coefficients of this covariance."""
         paths, delays, rank = self.shape
-        amplitudes = constant(self._amplitudes, covariance).expand(self.shape).flatten(1)
         blocks = covariance.unflatten(2, (paths, -1)).unflatten(1, (paths, -1))
         own = blocks.diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
-        own = own * (amplitudes[:, :, None] * amplitudes[:, None])
-        own = own.reshape(-1, paths, delays, rank, delays, rank).transpose(3, 4)
-        own = own.reshape(-1, paths, delays * delays, rank * rank)
-        by_lag = own.new_zeros(len(own), paths, len(self._lag_steering), rank * rank)
-        by_lag = by_lag.index_add(2, constant(self._lag_index, own), own)
+        own = own.reshape(-1, paths, delays, rank, delays, rank).transpose(3, 4).flatten(4)
         mixing = constant(self._mixing, own)
-        pairs = (mixing[..., None] * mixing[..., None, :]).flatten(-2)
-        by_step = torch.einsum("bpdj,psj->bpsd", by_lag, pairs)
-        error = (by_step @ constant(self._lag_steering, own)).real
+        return self._error_of(own, (mixing[..., None] * mixing[..., None, :]).flatten(-2))
+
+    def _error_of(self, own: Tensor, pairs: Tensor) -> Tensor:
+        """From each path's covariances (B, P, L, L, n), and their weights (P, steps, n)."""
+        amplitudes = constant(self._amplitudes, own)
+        own = (own * (amplitudes * amplitudes.mT)[..., None]).flatten(2, 3)
+        by_lag = own.new_zeros(*own.shape[:2], len(self._lag_steering), own.shape[3])
+        by_lag = by_lag.index_add(2, constant(self._lag_index, own), own)
+        by_step = torch.einsum("bpdj,psj->bpsd", by_lag, pairs).contiguous()
+        error = torch.view_as_real(by_step).flatten(-2) @ constant(self._real_lags, own)
         return error.clamp_min(0).unflatten(2, self._layout)
 
     def apply(self, response: Tensor, grid: Tensor) -> Tensor:
@@ -177,8 +252,8 @@ class ChannelPrior:
         parts = sum_axis(response * grid[:, :, None], 1)
         if not self.leaks:
             return parts[:, 0]
-        leaked = to_samples(parts[:, 1:]) * constant(self._shapes, parts)
-        return parts[:, 0] + to_tones(leaked.sum(1))
+        leaked = _unscaled_ifft(parts[:, 1:]) * constant(self._scaled_shapes, parts)
+        return parts[:, 0] + torch.fft.fft(sum_axis(leaked, 1))
 
     def split(self, tones: Tensor, leaked: Tensor | None = None) -> Tensor:
         """`tones` as each branch sees them, (B, 1, Q, T, K); the adjoint of summing branches.
@@ -187,8 +262,9 @@ class ChannelPrior:
         """
         views = tones[:, None]
         if self.leaks:
-            samples = to_samples(tones if leaked is None else leaked)[:, None]
-            views = torch.cat([views, to_tones(samples * constant(self._shapes, tones))], 1)
+            samples = _unscaled_ifft(tones if leaked is None else leaked)[:, None]
+            shaped = torch.fft.fft(samples * constant(self._scaled_shapes, tones))
+            views = torch.cat([views, shaped], 1)
         return views[:, None]
 
     def leak(self, gains: Tensor, energy: Tensor) -> Tensor:
@@ -226,12 +302,7 @@ class ChannelPrior:
             weights = weights.to(grid.dtype).expand(len(grid), -1, -1)
             chunks = zip(map(self.regressors, grid.split(rows)), weights.split(rows), strict=True)
             return torch.cat([(part * scale) @ part.mH for part, scale in chunks]).mT
-        weighted = grid.conj() * weights[:, None]
-        if self._layout[1] == 1 and grid.shape[2] > self.shape[0]:
-            pairs = torch.einsum("bptk,bqtk->bpqk", weighted, grid).contiguous()[:, :, :, None]
-        else:
-            pairs = weighted[:, :, None] * grid[:, None]
-        by_lag = pairs @ constant(self._lag_steering, grid).mH
+        by_lag = self._by_lag(grid, grid.conj().resolve_conj(), weights)
         blocks = torch.einsum("bpqtd,pqtj->bpqdj", by_lag, constant(self._step_pairs, grid))
         paths, delays, rank = self.shape
         blocks = blocks[:, :, :, constant(self._lag_index, grid)]
@@ -239,6 +310,46 @@ class ChannelPrior:
         gram = blocks.permute(0, 1, 3, 5, 2, 4, 6).reshape(-1, self.size, self.size)
         amplitudes = constant(self._amplitudes, grid).expand(self.shape).flatten()
         return gram * (amplitudes[:, None] * amplitudes)
+
+    def _by_lag(self, grid: Tensor, conjugate: Tensor, weights: Tensor) -> Tensor:
+        """Σ_k weights·conj(grid_p)·grid_q·exp(j2π·k·lag/K), (B, P, P, steps, lags)."""
+        waves, paths = constant(self._lag_matched, grid), self.shape[0]
+        weighted, rows = conjugate * weights[:, None], []
+        is_static = self._mixing.shape[1] == 1
+        for path in range(paths):
+            pairs = weighted[:, path, None] * grid[:, path:]
+            upper = (sum_axis(pairs, 2)[:, :, None] if is_static else pairs) @ waves
+            lower = [row[:, path, None].flip(-1).conj() for row in rows]
+            rows.append(torch.cat([*lower, upper], 1))
+        return torch.stack(rows, 1)
+
+    def _toeplitz(self, by_lag: Tensor) -> Tensor:
+        """From (..., P, P, lags) to (..., P·L, P·L), with the taps' amplitudes."""
+        delays, amplitudes = self.shape[1], constant(self._amplitudes, by_lag).flatten()
+        blocks = by_lag.index_select(-1, constant(self._lag_index, by_lag))
+        blocks = blocks.unflatten(-1, (delays, delays)).transpose(-3, -2)
+        return blocks.flatten(-2).flatten(-3, -2) * (amplitudes[:, None] * amplitudes)
+
+    @cached_property
+    def _waves(self) -> np.ndarray:
+        """`_steering` on (real, imaginary) pairs. Thin complex products can be far slower."""
+        return (
+            np.stack([self._steering, 1j * self._steering], 1).reshape(-1, self.tones).view(float)
+        )
+
+    @cached_property
+    def _lag_matched(self) -> np.ndarray:
+        return self._lag_steering.conj().T
+
+    @cached_property
+    def _real_lags(self) -> np.ndarray:
+        """Gives the real part of a product with `_lag_steering`, from (real, imaginary) pairs."""
+        waves = self._lag_steering
+        return np.stack([waves.real, -waves.imag], 1).reshape(-1, self.tones)
+
+    @cached_property
+    def _own_pairs(self) -> np.ndarray:
+        return self._mixing[:, None] * self._mixing
 
     @cached_property
     def _tap_time(self) -> np.ndarray:
@@ -252,6 +363,10 @@ class ChannelPrior:
 
     def _scaled(self, coefficients: Tensor) -> Tensor:
         return coefficients.unflatten(1, self.shape) * constant(self._amplitudes, coefficients)
+
+
+def _unscaled_ifft(tones: Tensor) -> Tensor:
+    return torch.fft.ifft(tones, norm="forward")
 
 
 def _stack_padded(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """One receiver for every link: expectation propagation between the channel and the symbols."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,36 +15,40 @@ from unfolded.receivers.values import Layer, Network, Value
 # A tone's share in its own channel estimate is removed up to here; 1 would divide by zero.
 _MAX_LEVERAGE = 0.9
 _MAX_LOG_SCALE = 6.0
+# A block has settled once a layer moves its symbols by this share of their variance.
+_SETTLED = 0.003
 
 
 @dataclass(frozen=True)
-class _Belief:
-    """What the receiver holds of the symbols."""
+class Belief:
+    """The symbols' posterior: x̄ and v of the manual."""
 
     mean: Tensor  # (B, S)
-    doubt: Tensor  # their variance
+    variance: Tensor
     grid: Tensor  # the mean and the pilots, on the grid
-    known: Tensor  # |grid|²
-    spread: Tensor  # the variance, on the grid
+    grid_power: Tensor
+    grid_variance: Tensor
 
 
 @dataclass(frozen=True)
-class _Cavity:
-    """What the receiver holds of the channel: on each tone, the estimate from all the others."""
+class Cavity:
+    """The channel as each tone sees it: the estimate from all the other tones."""
 
     response: Tensor
     gains: Tensor  # |response|²
     error: Tensor  # the response's variance
     residual: Tensor  # the received tones, less what the response and the belief predict
+    coefficients: Tensor  # of the estimate from every tone
+    coefficient_variance: Tensor
 
 
 @dataclass(frozen=True)
 class SoftState(State):
-    belief: _Belief
-    cavity: _Cavity
-    echo: Tensor  # the weighted residual from which the symbols were last estimated
+    belief: Belief
+    cavity: Cavity
+    onsager: Tensor  # the weighted residual from which the symbols were last estimated
     noise_scale: Tensor  # the network's verdict on each tone, for the next channel estimate
-    inertia: Tensor | None  # for each symbol, the share of its noise that others leak
+    leak_share: Tensor | None  # for each symbol, the share of its noise that others leak
 
 
 class Soft(Receiver):
@@ -79,153 +83,172 @@ class Soft(Receiver):
 
     def start(self, operator: Operator[Any], layer: Layer) -> SoftState:
         belief = _believe(operator, *operator.no_symbols())
-        gains = operator.prior.mean_power(belief.doubt)
-        noise = _noise(operator, gains, belief) + own_power(gains, belief.spread)
+        gains = operator.prior.mean_power(belief.variance)
+        noise = _noise(operator, gains, belief) + own_power(gains, belief.grid_variance)
         weights = (noise * self.estimator_noise(layer)[..., None]).reciprocal()
-        channels, cavity = self._estimate(operator, belief, weights, None, layer)
+        channels, cavity = self._estimate(operator, belief, weights, None, None, layer)
         return self._detect(operator, belief, channels, cavity, None, layer)
 
     def step(self, operator: Operator[Any], state: SoftState, layer: Layer) -> SoftState:
-        mean, doubt = operator.link.constellation.posterior(
+        mean, variance = operator.link.constellation.posterior(
             state.symbols, state.variance * self.softness(layer)
         )
         # Symbols that leak onto each other oscillate if all move at once. Where noise is the
         # limit, damping would only set the symbols against the channel that they came from.
-        if state.inertia is not None and layer.index > 1:
-            odds = self.damping(layer) * state.inertia
+        if state.leak_share is not None and layer.index > 1:
+            odds = self.damping(layer) * state.leak_share
             damping = odds / (1 + odds)
             mean = mix(mean, state.belief.mean, damping)
-            doubt = mix(doubt, state.belief.doubt, damping)
-        belief, old = _believe(operator, mean, doubt), state.cavity
+            variance = mix(variance, state.belief.variance, damping)
+        belief, old = _believe(operator, mean, variance), state.cavity
         noise = _noise(operator, old.gains + old.error, belief) * state.noise_scale
         weights = (
             noise * self.estimator_noise(layer)[..., None]
-            + own_power(old.gains, belief.spread) * self.symbol_uncertainty(layer)[..., None]
-            + own_power(old.error, belief.spread)
+            + own_power(old.gains, belief.grid_variance) * self.symbol_uncertainty(layer)[..., None]
+            + own_power(old.error, belief.grid_variance)
         ).reciprocal()
         # A soft symbol leans towards the noise on its own tone, which would inflate the channel.
-        lean = belief.spread * (weights * self.bias_removal(layer)[..., None])[:, None]
-        bias = old.response * lean[:, :, None]
-        channels, cavity = self._estimate(operator, belief, weights, bias, layer)
-        return self._detect(operator, belief, channels, cavity, state.echo, layer)
+        bias_weight = (
+            belief.grid_variance * (weights * self.bias_removal(layer)[..., None])[:, None]
+        )
+        bias = old.response * bias_weight[:, :, None]
+        channels, cavity = self._estimate(operator, belief, weights, bias, old.coefficients, layer)
+        new = self._detect(operator, belief, channels, cavity, state.onsager, layer)
+        with torch.no_grad():
+            moved = (power(new.symbols - state.symbols) / new.variance).mean(1)
+        return replace(new, converged=moved < _SETTLED)
 
     def _estimate(
         self,
         operator: Operator[Any],
-        belief: _Belief,
+        belief: Belief,
         weights: Tensor,
         bias: Tensor | None,
+        guess: Tensor | None,
         layer: Layer,
-    ) -> tuple[Channels, _Cavity]:
+    ) -> tuple[Channels, Cavity]:
         prior, conjugate = operator.prior, belief.grid.conj().resolve_conj()
         evidence = conjugate[:, :, None] * prior.split(operator.received * weights)
         evidence = evidence if bias is None else evidence - bias
         strength = self.regularisation(layer)
-        coefficients, covariance = prior.posterior(belief.grid, weights, evidence, strength)
-        response, error = prior.response(coefficients), prior.error_power(covariance)
+        coefficients, error, variance = prior.infer(belief.grid, weights, evidence, strength, guess)
+        response = prior.response(coefficients)
         predicted = prior.apply(response, belief.grid)
 
         # The leave-one-out formulas of linear regression, for each tone's own gain.
-        leverage = (weights * own_power(error, belief.known)).clamp_max(_MAX_LEVERAGE)
+        leverage = (weights * own_power(error, belief.grid_power)).clamp_max(_MAX_LEVERAGE)
         own_error = error[:, :, 0] / (1 - leverage)[:, None]
         pull = evidence[:, :, 0] - conjugate * (predicted * weights)[:, None]
         shift = pull * (own_error * self.self_exclusion(layer)[..., None, None])
         response = _with_own(response, response[:, :, 0] - shift)
         error = _with_own(error, own_error) * self.channel_uncertainty(layer)[..., None, None, None]
         residual = operator.received - predicted + sum_axis(shift * belief.grid, 1)
-        cavity = _Cavity(response, power(response).contiguous(), error, residual)
+        cavity = Cavity(response, power(response), error, residual, coefficients, variance)
         return operator.channels(coefficients), cavity
 
     def _detect(
         self,
         operator: Operator[Any],
-        belief: _Belief,
+        belief: Belief,
         channels: Channels,
-        cavity: _Cavity,
-        echo: Tensor | None,
+        cavity: Cavity,
+        onsager: Tensor | None,
         layer: Layer,
     ) -> SoftState:
         prior, gains, error = operator.prior, cavity.gains, cavity.error
-        energy = belief.known + belief.spread
-        ambiguity, leaked = own_power(gains, belief.spread), prior.leak(gains, belief.spread)
-        unsure = own_power(error, energy) + prior.leak(error, energy)
-        noise = operator.noise(gains + error) + operator.model_error + unsure
-        noise = noise + leaked * self.leakage(layer)[..., None]
+        energy = belief.grid_power + belief.grid_variance
+        symbol_error, interference = (
+            own_power(gains, belief.grid_variance),
+            prior.leak(gains, belief.grid_variance),
+        )
+        channel_error = own_power(error, energy) + prior.leak(error, energy)
+        noise = operator.noise(gains + error) + operator.model_error + channel_error
+        noise = noise + interference * self.leakage(layer)[..., None]
 
-        residual = elsewhere = cavity.residual
-        if echo is not None and prior.leaks:
+        residual = spread_residual = cavity.residual
+        if onsager is not None and prior.leaks:
             # Onsager's correction: the cancelled symbols still hold the last residual.
             from_others, from_own = self.echo_removal(layer)[..., None, None].unbind(1)
-            residual = residual + echo * (leaked * from_others)
-            elsewhere = residual + echo * (ambiguity * from_own)
+            residual = residual + onsager * (interference * from_others)
+            spread_residual = residual + onsager * (symbol_error * from_own)
 
-        crowded = noise + ambiguity
-        noise_scale, leak_share = torch.ones_like(operator.noise_variance), leaked / noise
+        total = noise + symbol_error
+        noise_scale, leak_share = torch.ones_like(operator.noise_variance), interference / noise
         if self.network.is_unfolded:
-            features = _features(operator, belief, cavity, noise, crowded, unsure, leaked, layer)
+            features = _features(
+                operator, belief, cavity, noise, total, channel_error, interference, layer
+            )
             scales = self.network(features, layer).clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE).exp()
-            here, there, noise_scale, calm = scales.unflatten(2, residual.shape[1:]).unbind(1)
-            noise, crowded, leak_share = noise * here, crowded * there, leak_share * calm
+            own_scale, total_scale, noise_scale, damping_scale = scales
+            noise, total, leak_share = (
+                noise * own_scale,
+                total * total_scale,
+                leak_share * damping_scale,
+            )
 
         detected = operator.equalise(
             cavity.response,
             gains,
             belief.mean,
-            belief.spread,
+            belief.grid_variance,
             residual,
             noise,
-            (elsewhere, crowded),
+            (spread_residual, total),
         )
-        echo = elsewhere * crowded.reciprocal()
-        inertia = _by_symbol(operator, leak_share, belief) if prior.leaks else None
-        return SoftState(channels, *detected, belief, cavity, echo, noise_scale, inertia)
+        onsager = spread_residual * total.reciprocal()
+        by_symbol = _by_symbol(operator, leak_share, belief) if prior.leaks else None
+        return SoftState(channels, *detected, belief, cavity, onsager, noise_scale, by_symbol)
 
 
 def _features(
     operator: Operator[Any],
-    belief: _Belief,
-    cavity: _Cavity,
+    belief: Belief,
+    cavity: Cavity,
     noise: Tensor,
-    crowded: Tensor,
-    unsure: Tensor,
-    leaked: Tensor,
+    total: Tensor,
+    channel_error: Tensor,
+    interference: Tensor,
     layer: Layer,
 ) -> Tensor:
     """Ratios of powers on each tone, near unit scale. None depends on the size of the block."""
-    gains, energy = cavity.gains, belief.known + belief.spread
-    inverse, surprise = noise.reciprocal(), power(cavity.residual) / crowded
+    gains, energy = cavity.gains, belief.grid_power + belief.grid_variance
+    inverse, misfit = noise.reciprocal(), power(cavity.residual) / total
     signal = own_power(gains, energy) * inverse + 1
-    spilled = sum_axis(gains[:, :, 1:].sum(2) * energy, 1) * inverse
+    spilled = sum_axis(sum_axis(gains[:, :, 1:], 2) * energy, 1) * inverse
     features = torch.broadcast_tensors(
         signal.log() * 0.5 - 1,
         spilled / (spilled + signal) * 3,
-        own_power(gains, belief.known - operator.pilot_power) * inverse / signal,
-        (1 - noise / crowded) * 2,
-        sum_axis(belief.spread, 1) * 2,
-        unsure * inverse * 3,
-        leaked * inverse * 3,
-        (surprise + 0.3).log(),
-        (_neighbours(surprise) + 0.1).log(),
-        (surprise.mean((1, 2), keepdim=True) + 0.1).log() * 2,
+        own_power(gains, belief.grid_power - operator.pilot_power) * inverse / signal,
+        (1 - noise / total) * 2,
+        sum_axis(belief.grid_variance, 1) * 2,
+        channel_error * inverse * 3,
+        interference * inverse * 3,
+        (misfit + 0.3).log(),
+        (_neighbours(misfit) + 0.1).log(),
+        (misfit.mean((1, 2), keepdim=True) + 0.1).log() * 2,
         layer.snr[..., None],
     )
-    return torch.stack(features, 1).flatten(2)
+    return torch.stack(features)
 
 
-def _by_symbol(operator: Operator[Any], by_tone: Tensor, belief: _Belief) -> Tensor:
+def _by_symbol(operator: Operator[Any], by_tone: Tensor, belief: Belief) -> Tensor:
     """For each symbol, the mean of a value over the tones that carry it."""
-    grid = by_tone[:, None].expand_as(belief.spread)
+    grid = by_tone[:, None].expand_as(belief.grid_variance)
     return operator.collect_power(grid) / (operator.collect_power(torch.ones_like(grid)) + TINY)
 
 
-def _believe(operator: Operator[Any], mean: Tensor, doubt: Tensor) -> _Belief:
+def _believe(operator: Operator[Any], mean: Tensor, variance: Tensor) -> Belief:
     grid = operator.transmit(mean)
-    return _Belief(mean, doubt, grid, power(grid).contiguous(), operator.place_power(doubt))
+    return Belief(mean, variance, grid, power(grid), operator.place_power(variance))
 
 
-def _noise(operator: Operator[Any], gains: Tensor, belief: _Belief) -> Tensor:
+def _noise(operator: Operator[Any], gains: Tensor, belief: Belief) -> Tensor:
     """Noise, what the basis leaves out, and leakage from doubtful symbols on other tones."""
-    return operator.noise(gains) + operator.model_error + operator.prior.leak(gains, belief.spread)
+    return (
+        operator.noise(gains)
+        + operator.model_error
+        + operator.prior.leak(gains, belief.grid_variance)
+    )
 
 
 def _with_own(branches: Tensor, own: Tensor) -> Tensor:

@@ -13,6 +13,8 @@ Layers = Literal["all", "start", "steps"]
 
 # Keeps exp() finite, whatever an optimiser does.
 _LOG_LIMIT = 12.0
+# The hidden layer of this many stays in the processor's cache.
+_TONES_AT_ONCE = 2**13
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ class Value(Learnable):
 
 
 class Network(Learnable):
-    """One hidden layer, applied alike to every tone: (blocks, inputs, n) to (blocks, outputs, n).
+    """One hidden layer, applied alike to every tone: (inputs, ...) to (outputs, ...).
 
     Its outputs start at zero, so training begins from the receiver without it.
     """
@@ -134,9 +136,11 @@ class Network(Learnable):
         inputs, hidden, _ = self._sizes
         first = self.first[self._row(layer)].to(features) / math.sqrt(inputs)
         second = self.second[self._row(layer)].to(features) / hidden
-        blocks = len(features)
-        inner = torch.baddbmm(first[:, -1:], first[:, :-1].expand(blocks, -1, -1), features)
-        return torch.bmm(second.expand(blocks, -1, -1), inner.relu_())
+        parts = [
+            second @ torch.addmm(first[:, -1:], first[:, :-1], part).relu_()
+            for part in features.flatten(1).split(_TONES_AT_ONCE, 1)
+        ]
+        return torch.cat(parts, 1).unflatten(1, features.shape[1:])
 
 
 class Convolutions(Learnable):

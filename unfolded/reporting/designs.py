@@ -10,7 +10,8 @@ from unfolded.links.base import Link
 from unfolded.reporting.figures import Curve, Panel, exact, save_figure
 from unfolded.reporting.tables import Table
 
-_MOST_ROWS = 2
+# A comb over hundreds of tones would fill the panel.
+_MOST_ROWS, _MOST_ENTRIES = 2, 128
 
 
 def emissions_table(title: str, paper: dict[str, Emission], learned: dict[str, Emission]) -> Table:
@@ -42,9 +43,13 @@ def plot_design(stem: Path, link: Link) -> Path:
             for row, line in enumerate(rows.tolist()):
                 text = f"{label}, row {row}" if len(rows) > 1 else label
                 look = 2 * row + index, 2 - 2 * index
-                curves.append(Curve(text, range(len(line)), list(map(exact, line)), look=look))
-        length = len(curves[0].x)
+                shown = list(
+                    map(exact, line[: _MOST_ENTRIES // (2 if len(line) > _MOST_ENTRIES else 1)])
+                )
+                curves.append(Curve(text, range(len(shown)), shown, look=look))
+        length = rows.shape[1]
         axis = {link.grid[1]: "Tone", link.grid[0]: "OFDM symbol"}.get(length, "Entry")
+        axis += f", the first {len(shown)} of {length}" * (len(shown) < length)
         panels.append(Panel(axis, "Power", curves, title=name))
     if numbers := [name for name in names if values["learned"][name].numel() == 1]:
         sizes = {k: [float(np.abs(x[name].item())) for name in numbers] for k, x in values.items()}
