@@ -56,8 +56,7 @@ PAIRS = [
     (link, name)
     for link in SMALL
     for name, kind in RECEIVERS.items()
-    if isinstance(make_link(link), kind.links)
-    and not (name in INTERPOLATING and link == "mobile_relay")
+    if isinstance(make_link(link), kind.links) and (link, name) != ("mobile_relay", "ls_linear")
 ]
 
 

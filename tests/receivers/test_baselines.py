@@ -43,8 +43,9 @@ def test_interpolation_works_but_is_behind_lmmse(name):
     [("mobile_relay", {}), ("ofdma_uplink", {}), ("mimo_uplink", {"training": "superimposed"})],
 )
 def test_interpolation_refuses_superimposed_pilots(name, changes):
-    with pytest.raises(InputError, match="receiver=cnn needs pilots on tones of their own"):
-        make_receiver("cnn", link=small_link(name, **changes))
+    receiver = "cnn" if name == "mimo_uplink" else "ls_linear"
+    with pytest.raises(InputError, match=f"receiver={receiver} needs pilots on tones of their own"):
+        make_receiver(receiver, link=small_link(name, **changes))
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9])

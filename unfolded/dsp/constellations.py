@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded.dsp.tensors import constant, power
 from unfolded.errors import InputError
 
-Modulation = Literal["bpsk", "qpsk", "8psk", "16qam", "64qam"]
+Modulation = Literal["bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam"]
 
 # A variance below this gives hard decisions, and dividing by it cannot overflow.
 _COLDEST = 1e-14
@@ -149,4 +149,4 @@ def constellation(name: Modulation) -> Constellation:
         return _Qpsk(_square_qam(2))
     if name in ("bpsk", "8psk"):
         return Constellation(_psk(1 if name == "bpsk" else 3))
-    return _SquareQam(_square_qam(4 if name == "16qam" else 6))
+    return _SquareQam(_square_qam(round(math.log2(int(name.removesuffix("qam"))))))

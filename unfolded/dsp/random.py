@@ -1,5 +1,6 @@
 """Seeded random numbers, which leave torch's global generators as they found them."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -88,6 +89,16 @@ class Random:
 
     def integers(self, below: int, *shape: int) -> Tensor:
         return torch.randint(below, shape, generator=self._generator, device=self.device)
+
+    def aside(self) -> "Random":
+        """Other numbers for this batch, the same at each call. Drawing them disturbs no others."""
+        other, seed = copy.copy(self), self._generator.initial_seed()
+        other._generator = torch.Generator(self._generator.device).manual_seed(seed ^ 0x5BD1E994)
+        return other
+
+    def uniform(self, *shape: int) -> Tensor:
+        """From -1 to 1."""
+        return self.normal(*shape).angle() / math.pi
 
     def noting(self, rows: Tensor, count: int) -> Tensor:
         """Remember that the blocks use these `rows` (blocks, ...) of a file's `count`."""

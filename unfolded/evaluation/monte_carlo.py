@@ -14,6 +14,7 @@ from unfolded.errors import NumericalError
 from unfolded.evaluation.intervals import Interval, Ratio
 from unfolded.evaluation.journal import Journal
 from unfolded.evaluation.metrics import block_errors, codeword_errors, symbol_mean_errors
+from unfolded.evaluation.mismatch import Mismatch
 from unfolded.evaluation.results import Result
 from unfolded.links.base import SNR_LIMITS_DB, Link
 from unfolded.links.blocks import Observation, Truth, take
@@ -43,19 +44,6 @@ class Stop(Settings):
     errors: Annotated[int, Field(ge=1)] = 1000
     width: Annotated[float, Field(gt=0)] = 0.05
     max_blocks: Blocks | None = None
-
-
-class Mismatch(Settings):
-    """What the receiver gets wrong: its noise level is `noise_db` too high, and it takes the
-    Doppler as `doppler` times the true one. Oracles are not misled."""
-
-    prefix: ClassVar[str] = "mismatch."
-
-    noise_db: Annotated[float, Field(ge=-30, le=30)] = 0.0
-    doppler: Annotated[float, Field(ge=0, le=100)] = 1.0
-
-    def assumed(self, link: Link) -> Link:
-        return link if self.doppler == 1 else link.with_doppler(self.doppler)
 
 
 class Plan(Settings):
@@ -180,13 +168,13 @@ def measure(
     batches = draw_batches(link, snr_db, plan, most, first=tally.batches)
     while tally.blocks < most and not (plan.blocks is None and tally.meets(plan.stop)):
         observation, truth = next(batches)
-        noise = observation.noise_variance * 10 ** (mismatch.noise_db / 10)
+        observation = mismatch.mislead(observation, assumed)
         began = time.perf_counter()
         with seeded_layers(plan.seed, tally.batches):
-            estimates = receive(
-                receiver, replace(observation, link=assumed, noise_variance=noise), truth
-            )
+            estimates = receive(receiver, observation, truth)
         tally.seconds += time.perf_counter() - began
+        if mismatch.gain_db:  # or the loudest blocks would decide the NMSE
+            estimates = [replace(x, channels=mismatch.amplified(x.channels, -1)) for x in estimates]
         tally.add(estimates, truth, link)
         if journal and journal.is_due:
             journal.put(key, asdict(tally))
@@ -233,7 +221,9 @@ def _with_goodput(link: Link, intervals: dict[str, Interval]) -> dict[str, Inter
 
 
 def _config(link: Link, receiver: Receiver, plan: Plan) -> dict[str, Any]:
-    config = link.by_key() | receiver.options.by_key() | {"receiver.iterations": receiver.depth}
+    config = (
+        link.by_key() | receiver.options.by_key() | {"receiver.iterations": receiver.depth_on(link)}
+    )
     if not receiver.has_step:
         del config["receiver.iterations"]
     config |= plan.mismatch.by_key() | {"precision": plan.precision, "split": plan.split}

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from unfolded.errors import InputError
-from unfolded.evaluation.monte_carlo import Mismatch
+from unfolded.evaluation.mismatch import Mismatch
 from unfolded.evaluation.results import COLUMNS, Result, Results, config_keys
 from unfolded.formats.files import read_text
 from unfolded.formats.tables import write_csv

@@ -56,6 +56,12 @@ def shipped_weights(link: str) -> dict[str, Path]:
     return {path.stem.split("-")[1]: path for path in paths if path.stem.count("-") == 1}
 
 
+def for_dense_constellations(path: Path) -> Path:
+    """Its twin for more than two bits a symbol, where there is one."""
+    twin = path.with_stem(f"{path.stem}-dense")
+    return twin if twin.exists() else path
+
+
 def shipped_design(link: str) -> Path | None:
     """The file that holds a link's learned design, with the weights of its receiver."""
     return next(PRETRAINED.glob(f"{link}-*-design.pt"), None)

@@ -16,15 +16,18 @@ from unfolded.channels.fading import Hop
 from unfolded.channels.measured import MeasuredHop, measured_hop
 from unfolded.channels.measured_array import MeasuredArray
 from unfolded.channels.pool import Power, Source, Splits
-from unfolded.channels.profiles import MAX_TAPS, SCALED, SHAPES, tap_powers
+from unfolded.channels.profiles import MAX_TAPS, SCALED, SHAPES, WITH_LINE, paths, tap_powers
+from unfolded.channels.rays import RayHop, pulses
 from unfolded.channels.suspicions import mending
 from unfolded.dsp.coding import Code
 from unfolded.dsp.constellations import Constellation, Modulation, constellation
 from unfolded.dsp.random import Precision, Random, Split
-from unfolded.errors import InputError, warn
+from unfolded.dsp.tensors import constant
+from unfolded.errors import InputError, unwarned, warn
 from unfolded.links.blocks import Channels, Observation, Truth
 from unfolded.links.design import Changes, Design, as_array, declared_by, given_design
 from unfolded.links.emissions import listening, radiate
+from unfolded.links.impairments import Offsets, per_block, rotation, window
 from unfolded.links.operator import Operator
 from unfolded.priors.fitted import FittedPrior
 from unfolded.priors.given import ChannelPrior
@@ -92,6 +95,10 @@ class Link(Settings):
     code_rate: Annotated[float, Field(ge=0.2, le=0.92)] | None = added(None)
     snr_as: Literal["snr", "ebno"] = added("snr")
     design: str | None = added(None)
+    frequency_offset: Annotated[float, Field(ge=0, le=2)] = added(0.0)
+    timing_offset: Annotated[int, Field(ge=0, le=256)] = added(0)
+    rician_k_db: Annotated[float, Field(ge=-60, le=60)] | None = added(None)
+    path_delays: Literal["rounded", "exact"] = added("rounded")
     channel_splits: Splits = added("contiguous")
     channel_power: Power = added("file")
     channel_prior: Literal["fitted", "independent"] = added("fitted")
@@ -106,6 +113,11 @@ class Link(Settings):
     def _has_key(cls, key: str) -> bool:
         """A link from before a key may have declared one of that name for its own use."""
         return key in cls.former_values()
+
+    @per_link
+    def setting(self, key: str) -> Any:
+        """The value of a key that every link has, unless this one took the name for itself."""
+        return getattr(self, key) if self._has_key(key) else Link.model_fields[key].default
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -265,9 +277,67 @@ class Link(Settings):
             indices = self.constellation.indices(own, blocks, self.symbol_count)
         symbols, bits = self.constellation.modulate(indices, noise_variance)
         samples, pilots, channels = self.transmit(symbols, noise_variance, random)
-        observation = Observation(self, samples, pilots, noise_variance)
-        truth = Truth(bits, symbols, channels, *self.scored, messages, self.channel_code)
-        return observation, truth.drawn_from(random.rows_taken)
+        if offsets := self._offsets(random, blocks):
+            if not self._cuts_own_window:
+                samples = window(samples, -offsets.timing, samples.shape[-1])
+            samples = self.turn_samples(samples, offsets.frequency)
+            channels = self.turn_channels(channels, offsets.frequency)
+        truth = Truth(bits, symbols, channels, *self.scored, messages, self.channel_code, offsets)
+        return Observation(self, samples, pilots, noise_variance), truth.drawn_from(
+            random.rows_taken
+        )
+
+    # Offsets.
+
+    def _offsets(self, random: Random, blocks: int) -> Offsets | None:
+        frequency, timing = self.setting("frequency_offset"), self.setting("timing_offset")
+        if not frequency and not timing:
+            return None
+        own = random.aside()
+        return Offsets(own.uniform(blocks) * frequency, own.integers(timing + 1, blocks))
+
+    @property
+    def _cuts_own_window(self) -> bool:
+        """Whether `transmit` calls `without_prefix`. Else an early window is a cyclic shift."""
+        return False
+
+    def without_prefix(self, samples: Tensor, random: Random) -> Tensor:
+        """What the destination's window takes of each symbol (blocks, ..., prefix and samples)."""
+        prefix, offsets = samples.shape[-1] - self.grid[1], self._offsets(random, len(samples))
+        return (
+            window(samples, prefix - offsets.timing, self.grid[1])
+            if offsets
+            else samples[..., prefix:]
+        )
+
+    @cached_property
+    def sample_times(self) -> np.ndarray:
+        """Of each sample in `grid`, from the block's middle, in symbols without their prefix."""
+        rows, size = self.grid
+        times = (
+            np.c_[:rows] * (1 + getattr(self, "cyclic_prefix", 0) / size) + np.arange(size) / size
+        )
+        return times - times.mean()
+
+    @cached_property
+    def step_times(self) -> np.ndarray | None:
+        """The same for each step of the channels, if they have steps."""
+        hops, within_symbol = self.paths()
+        if self.antenna_count > 1 or len(hops[0].time) == 1:
+            return None
+        return self.sample_times[0] if within_symbol else self.sample_times.mean(1)
+
+    def turn_samples(self, samples: Tensor, frequency: Tensor) -> Tensor:
+        return samples * per_block(
+            rotation(frequency, constant(self.sample_times, samples)), samples
+        )
+
+    def turn_channels(self, channels: Channels, frequency: Tensor) -> Channels:
+        """Where channels move, nothing tells an offset from a Doppler shift, so they include it."""
+        if self.step_times is None or not self.setting("frequency_offset"):
+            return channels
+        turn = rotation(frequency, constant(self.step_times, frequency))
+        return {k: x if k == "sr" else x * per_block(turn, x) for k, x in channels.items()}
 
     # The transmitter's design.
 
@@ -332,6 +402,9 @@ class Link(Settings):
             keys.append("delay_spread_ns")
         if self._rate_only_places_delays and is_shape:
             keys.append("sample_rate_hz")
+        keys += ["path_delays"] * bool(self.channel_file or is_shape)
+        keys += ["rician_k_db"] * bool(self.channel_file)
+        keys = [key for key in keys if key not in Link.former_values() or self._has_key(key)]
         idle = dict.fromkeys([*keys, *(() if is_shape else self._tap_keys)], f"with {source}")
         return idle | self._idle_by_design | self._idle_without_file
 
@@ -357,6 +430,14 @@ class Link(Settings):
             raise InputError(f"the Doppler of {self.name} cannot be scaled: it has none to set")
         return self.replace(**{key: np.multiply(value, factor) for key, value in shifts.items()})
 
+    def faster_paths(self, factors: tuple[float, ...]) -> list[list[Hop]]:
+        """The `paths` at these multiples of the Doppler; none if that is not among the keys."""
+        try:
+            with unwarned():
+                return [self.with_doppler(factor).paths()[0] for factor in factors]
+        except InputError:
+            return []
+
     def hop(self, taps: int, dopplers: tuple[float, ...] = (), steps: int = 1) -> Hop:
         """A hop from `channel_file` or `profile`, with `dopplers` in cycles a step."""
         if self.channel_file is not None:
@@ -369,17 +450,30 @@ class Link(Settings):
                 f"the limit is {_MAX_CYCLES_A_BLOCK}"
             )
         powers = tap_powers(self.profile, taps, self.sample_rate_hz, self.delay_spread_ns)
-        if len(powers) == 1 and self.profile not in SHAPES:
+        is_exact = self.setting("path_delays") == "exact" and self.profile not in SHAPES
+        if len(powers) == 1 and self.profile not in SHAPES and not is_exact:
             warn(
                 f"link.profile={self.profile} falls within one sample at "
                 f"link.sample_rate_hz={self.sample_rate_hz:g}, so the channel is flat"
             )
-        return Hop.jakes(powers, dopplers, steps)
+        k_db, delays = self.setting("rician_k_db"), np.arange(len(powers))
+        if k_db is None and not is_exact and self.profile not in WITH_LINE:
+            return Hop.jakes(powers, dopplers, steps)
+        if self.profile not in SHAPES:
+            delays_ns, powers_db = paths(self.profile, self.delay_spread_ns)
+            order = np.argsort(delays_ns, kind="stable")
+            delays = delays_ns[order] * self.sample_rate_hz / 1e9
+            powers = 10 ** ((powers_db[order] - powers_db.max()) / 10)
+        shapes, share = pulses(delays, powers, is_exact), 0.0
+        if self.profile in WITH_LINE:
+            share, powers, shapes = powers[0] / powers.sum(), powers[1:], shapes[1:]
+        share = share if k_db is None else 1 / (1 + 10 ** (-k_db / 10))
+        return RayHop.of(Hop.jakes(powers, dopplers, steps), shapes, share, sum(dopplers))
 
     @property
     def channel_source(self) -> Source:
-        choices = self.channel_splits, self.channel_power, self.channel_prior == "fitted"
-        return Source(Path(self.channel_file or ""), *choices)
+        splits, power, prior = (self.setting(f"channel_{x}") for x in ("splits", "power", "prior"))
+        return Source(Path(self.channel_file or ""), splits, power, prior == "fitted")
 
     def warn_of_file(self, file: MeasuredHop | MeasuredArray, sample_rate_hz: float) -> None:
         doubts = list(file.doubts)
@@ -406,7 +500,12 @@ class Link(Settings):
                 f"link.cyclic_prefix={prefix} is shorter than the channel: "
                 f"{taps} taps need at least {taps - 1}"
             )
-        if max(prefix, taps) > self.grid[1]:
+        if prefix < taps - 1 + (early := self.setting("timing_offset")):
+            raise InputError(
+                f"link.timing_offset={early} reaches into the symbol before: with {taps} taps, "
+                f"link.cyclic_prefix must be at least {taps - 1 + early}"
+            )
+        if max(prefix, taps + early) > self.grid[1]:
             raise InputError(
                 f"link.cyclic_prefix={prefix} and the channel's {taps} taps must both fit "
                 f"within a symbol of {self.grid[1]} samples"

@@ -12,6 +12,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from unfolded.dsp.coding import Code
 from unfolded.errors import InputError
+from unfolded.links.impairments import Offsets
 
 if TYPE_CHECKING:
     from unfolded.links.base import Link
@@ -61,6 +62,7 @@ class Truth(_Blocks):
         scored_symbols, scored_steps: the parts of the symbol axis, and of the channels' last
             axis, that count. Overlapping frames leave their edges to their neighbours.
         messages: (blocks, codewords, bits), if the link's code made the bits.
+        offsets: each block's `frequency` and `timing`, if the link has offsets.
         rows, pool: with `link.channel_file`, the realisations (blocks, n) that each block uses,
             and how many its split has.
     """
@@ -72,6 +74,7 @@ class Truth(_Blocks):
     scored_steps: slice = field(default_factory=lambda: slice(None))
     messages: Tensor | None = None
     code: Code | None = None
+    offsets: Offsets | None = None
     rows: Tensor | None = None
     pool: int = 0
 

@@ -82,6 +82,7 @@ class MimoUplink(Link):
                 f"link.subcarriers={self.subcarriers} and link.guard_tones leave {len(self.tones)} "
                 f"tones, too few for the pilots of link.users={self.users}"
             )
+        self.require_prefix(min(self.cyclic_prefix, self.subcarriers), 1)
         listed = self.pilot_symbols
         if self.training == "orthogonal" and not (
             max(listed) < self.symbols and len(set(listed)) == len(listed) < self.symbols
@@ -115,6 +116,8 @@ class MimoUplink(Link):
             | self._idle_without_file
             | {"channel_prior": "on mimo_uplink, whose prior is always fitted"}
             | {
+                "rician_k_db": "on mimo_uplink: link.profile=cdl_d has a line of sight",
+                "path_delays": "on mimo_uplink, which never rounds them",
                 other: f"with link.training={self.training}",
                 "sample_rate_hz": "on mimo_uplink: set link.subcarrier_spacing_hz",
             }
@@ -347,6 +350,8 @@ class MimoUplink(Link):
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         """The profile's delays in seconds, which are not rounded, and its powers."""
+        if self.profile in profiles.WITH_LINE:
+            raise InputError(f"link.profile={self.profile} has no angles: on an array, use cdl_d")
         tables = [name for name in profiles.PROFILES if name not in profiles.SHAPES]
         if self.profile not in tables and not Path(self.profile).suffix:
             raise unknown("link.profile", self.profile, [*NAMED_PROFILES, *tables])

@@ -17,6 +17,7 @@ from unfolded.errors import InputError, warn
 from unfolded.links.base import Hertz, Link, Prefix, SampleRate, Taps, Tones
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
+from unfolded.links.impairments import Backoff, saturate
 from unfolded.links.operator import Operator
 from unfolded.settings import added
 
@@ -113,6 +114,7 @@ class MobileRelay(Link):
     source_training_power: Power = added(1.0)
     relay_training_power: Power = added(1.0)
     relay_power: Power | None = added(None)
+    relay_backoff_db: Backoff = added(None)
 
     def check(self) -> None:
         self.require_multiple("subcarriers", "subblocks")
@@ -282,6 +284,10 @@ class MobileRelay(Link):
             "relay_gain": (forwarded / (source + noise_variance)).sqrt(),
         }
 
+    @property
+    def _cuts_own_window(self) -> bool:
+        return True
+
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
@@ -296,7 +302,10 @@ class MobileRelay(Link):
         sent = add_prefix(to_samples(symbols) + pilots[:, 0], prefix)
         at_relay = random.add_noise(convolve(first, sent), noise_variance)
         forwarded = gain * at_relay + add_prefix(pilots[:, 1], prefix)
+        forwarded = saturate(forwarded, self._relay_budget(noise_variance), self.relay_backoff_db)
         self.radiate(lambda: {"source": sent, "relay": forwarded})
-        samples = random.add_noise(convolve(second, forwarded)[:, None, prefix:], noise_variance)
+        samples = random.add_noise(
+            self.without_prefix(convolve(second, forwarded)[:, None], random), noise_variance
+        )
         channels = {"end_to_end": cascade(first, second), "sr": first, "rd": second}
-        return samples, pilots, {name: taps[..., prefix:] for name, taps in channels.items()}
+        return samples, pilots, {k: self.without_prefix(x, random) for k, x in channels.items()}

@@ -19,6 +19,7 @@ from unfolded.links.base import Link, Prefix, SampleRate, Taps, Tones, every_blo
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.emissions import numbered
+from unfolded.links.impairments import Backoff, saturate
 from unfolded.links.operator import Operator
 from unfolded.priors.given import MAX_COEFFICIENTS
 from unfolded.settings import added
@@ -106,6 +107,7 @@ class MultiRelay(Link):
     oversampling_sr: Oversampling = 12
     oversampling_rd: Oversampling = 6
     relay_powers: Powers | None = added(None)
+    relay_backoff_db: Backoff = added(None)
     profile: str = "exponential"
     sample_rate_hz: SampleRate = 5e5
 
@@ -265,6 +267,10 @@ class MultiRelay(Link):
         gaps = (0, self.subcarriers // self.pilots - 1)
         return torch.nn.functional.pad(pilots[..., None] * self.scale, gaps).flatten(1)
 
+    @property
+    def _cuts_own_window(self) -> bool:
+        return True
+
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
@@ -281,10 +287,11 @@ class MultiRelay(Link):
             first, own_gain = first_hop.draw(random, blocks), gain * math.sqrt(ratio)
             second = second_hop.draw(random, blocks) * own_gain
             heard = random.add_noise(convolve(first, sent), noise_variance)
+            heard = saturate(heard, 1 + noise_variance, self.relay_backoff_db)
             relays.append((heard, own_gain[:, 0]))
             received += convolve(second, heard)
             relayed = cascade(first, second)
             channel[:, : relayed.shape[1]] += relayed
         self.radiate(lambda: {"source": sent} | numbered("relay", (x * g for x, g in relays)))
-        samples = random.add_noise(received[:, None, prefix:], noise_variance)
-        return samples, pilots, {"end_to_end": channel[..., prefix:]}
+        samples = random.add_noise(self.without_prefix(received[:, None], random), noise_variance)
+        return samples, pilots, {"end_to_end": self.without_prefix(channel, random)}

@@ -294,6 +294,10 @@ class OfdmaUplink(Link):
         """A design's, for each symbol of a block."""
         return self.transmitter(like)["data_amplitudes"].flatten().repeat(self.symbols)
 
+    @property
+    def _cuts_own_window(self) -> bool:
+        return self.vary_within_symbol
+
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
@@ -311,7 +315,7 @@ class OfdmaUplink(Link):
         if self.vary_within_symbol:
             taps, stream = self._draw_taps(random, blocks, self._samples), sent().flatten(2)
             samples, taps = (
-                part.unflatten(-1, (self.symbols, -1))[..., self.cyclic_prefix :]
+                self.without_prefix(part.unflatten(-1, (self.symbols, -1)), random)
                 for part in (convolve(taps, stream).sum(1), taps)
             )
             taps = taps.mean(-1)

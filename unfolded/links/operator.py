@@ -39,6 +39,7 @@ class Operator(Generic[LinkT]):
         self.link = cast(LinkT, observation.link)
         self.tolerance = tolerance
         self.noise_variance = observation.noise_variance[:, None, None]
+        self.forwarded_scale: Tensor | None = None
 
     # What a link overrides.
 
@@ -120,6 +121,18 @@ class Operator(Generic[LinkT]):
         """The power of what the prior's basis leaves out, which acts as noise."""
         return self.tolerance + self.prior.left_out
 
+    def noise_parts(self, gains: Tensor) -> tuple[Tensor, Tensor]:
+        """`noise`, as the destination's own and the rest, which relays forward."""
+        noise = self.noise(gains)
+        own = torch.minimum(noise, self.noise_variance)
+        return own, (noise - own) * (1 if self.forwarded_scale is None else self.forwarded_scale)
+
+    def disturbance(self, gains: Tensor) -> Tensor:
+        """`noise` with a receiver's `forwarded_scale`, and the `model_error`."""
+        if self.forwarded_scale is None:
+            return self.noise(gains) + self.model_error
+        return torch.add(*self.noise_parts(gains)) + self.model_error
+
     def no_symbols(self) -> tuple[Tensor, Tensor]:
         """The mean and variance (B, S) of symbols of which nothing is known yet."""
         mean = self.observation.samples.new_zeros(len(self.noise_variance), self.link.symbol_count)
@@ -141,18 +154,23 @@ class Operator(Generic[LinkT]):
         return self.prior.regressors(self.transmit(symbols)).mT
 
     def estimate_channel(
-        self, symbols: Tensor, variance: Tensor, noise_scale: Tensor | float = 1.0
+        self,
+        symbols: Tensor,
+        variance: Tensor,
+        noise_scale: Tensor | float = 1.0,
+        turn: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """LMMSE coefficients (B, C) and their covariance, with symbols' uncertainty as noise.
 
-        `noise_scale`, a number or (B, 1), multiplies the noise and the interference.
+        `noise_scale`, a number or (B, 1), multiplies the noise and the interference. `turn`
+        is a known factor on the grid, such as a delay's.
         """
         gains = self.prior.mean_power(variance)
         spread = self.place_power(variance)
         noise = self.noise(gains) + self.prior.leak(gains, spread) + own_power(gains, spread)
         scale = noise_scale[..., None] if isinstance(noise_scale, Tensor) else noise_scale
         weights = (noise * scale + self.model_error).reciprocal()
-        grid = self.transmit(symbols)
+        grid = self.transmit(symbols) if turn is None else self.transmit(symbols) * turn
         views = self.prior.split(self.received * weights)
         return self.prior.posterior(grid, weights, grid.conj()[:, :, None] * views)
 

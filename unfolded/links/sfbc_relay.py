@@ -20,7 +20,9 @@ from unfolded.errors import InputError, warn
 from unfolded.links.base import Link, Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
+from unfolded.links.impairments import Backoff, saturate_tones
 from unfolded.links.operator import Operator
+from unfolded.settings import added
 
 # Noise on the hops (to the relay, from the relay), relative to the direct link's. Table 2.
 _SCENARIOS = {1: (1.0, 1.0), 2: (0.1, 1.0), 3: (0.1, 0.1)}
@@ -131,6 +133,7 @@ class SfbcRelay(Link):
     taps: Taps = 4
     scenario: Annotated[int, Field(ge=1, le=3)] = 1
     relay_csi: Literal["estimated", "perfect"] = "estimated"
+    relay_backoff_db: Backoff = added(None)
 
     def check(self) -> None:
         self.require_multiple("subcarriers", "pilot_spacing", times=2)
@@ -302,6 +305,7 @@ class SfbcRelay(Link):
         soft, amplitude = self._equalise(at_relay, to_relay, noise_variance[:, None], levels)
         forwarded = self.on_tones(alamouti.encode(soft) * levels.relay_data)
         forwarded = forwarded + levels.pilots * (amplitude[:, None] * levels.relay_pilots)
+        forwarded = saturate_tones(forwarded, 0.5, self.relay_backoff_db)  # for each antenna
         self.radiate(lambda: {"source": on_air(sent, prefix), "relay": on_air(forwarded, prefix)})
         phases = [
             random.add_noise((direct * sent).sum(1), noise_variance),

@@ -19,7 +19,9 @@ from unfolded.links.base import Link, Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.emissions import numbered
+from unfolded.links.impairments import Backoff, saturate_tones
 from unfolded.links.operator import Operator
+from unfolded.settings import added
 
 Frames = Annotated[int, Field(ge=1, le=100_000)]
 
@@ -174,6 +176,7 @@ class SingleCarrierRelay(Link):
     data_blocks: Frames = 100
     relay_snr_db: Annotated[float, Field(ge=-60, le=120)] = 10.0
     placement: Literal["optimal", "first_slot"] = "optimal"
+    relay_backoff_db: Backoff = added(None)
 
     def check(self) -> None:
         self.require_multiple("block_length", "pilots")
@@ -355,6 +358,7 @@ class SingleCarrierRelay(Link):
         relay_noise = torch.full_like(noise_variance, self.relay_noise)
         at_relay = random.add_noise(first_gain * sent[..., 0, :], relay_noise)
         at_relay = design.forwarded(at_relay, 1)
+        at_relay = saturate_tones(at_relay, 1 + self.relay_noise, self.relay_backoff_db)
         self.radiate(
             lambda: (
                 {"source": on_air(sent, prefix)}

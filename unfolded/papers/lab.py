@@ -11,7 +11,8 @@ import numpy as np
 from unfolded.errors import unwarned
 from unfolded.evaluation.intervals import Interval
 from unfolded.evaluation.journal import Journal
-from unfolded.evaluation.monte_carlo import Mismatch, Plan, Tally, measure, point_results
+from unfolded.evaluation.mismatch import Mismatch
+from unfolded.evaluation.monte_carlo import Plan, Tally, measure, point_results
 from unfolded.evaluation.results import Result
 from unfolded.links import LINKS, make_link
 from unfolded.links.base import Link

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from unfolded.evaluation.intervals import Interval, format_interval
-from unfolded.evaluation.monte_carlo import Mismatch
+from unfolded.evaluation.mismatch import Mismatch
 from unfolded.papers.lab import Lab, Probe
 from unfolded.receivers.base import Receiver
 from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, save_figure

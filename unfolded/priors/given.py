@@ -314,7 +314,8 @@ class ChannelPrior:
     def _by_lag(self, grid: Tensor, conjugate: Tensor, weights: Tensor) -> Tensor:
         """Σ_k weights·conj(grid_p)·grid_q·exp(j2π·k·lag/K), (B, P, P, steps, lags)."""
         waves, paths = constant(self._lag_matched, grid), self.shape[0]
-        weighted, rows = conjugate * weights[:, None], []
+        weighted = conjugate * weights[:, None]
+        rows: list[Tensor] = []
         is_static = self._mixing.shape[1] == 1
         for path in range(paths):
             pairs = weighted[:, path, None] * grid[:, path:]

@@ -1,129 +1,209 @@
-"""Joint estimation and detection, under a prior that each block teaches."""
+"""`soft`'s loop, with the scale, the noise, the offsets and the prior taken from the block."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded.dsp.tensors import TINY
+from unfolded.errors import InputError
+from unfolded.links.base import Link
 from unfolded.links.blocks import Observation
-from unfolded.links.mimo_operator import MimoOperator
+from unfolded.links.impairments import per_block
 from unfolded.links.mimo_uplink import MimoUplink
-from unfolded.priors.adapted import Belief
-from unfolded.receivers.base import Receiver, State
-from unfolded.receivers.mimo_evidence import Detection, Slot, adapted_prior
-from unfolded.receivers.values import Layer
-from unfolded.receivers.variance_update import VarianceUpdate
+from unfolded.links.operator import Operator
+from unfolded.priors.given import ChannelPrior
+from unfolded.priors.widened import Variances
+from unfolded.receivers.adaptive_array import OnArray
+from unfolded.receivers.base import Estimate, State, place_in_range
+from unfolded.receivers.conditions import (
+    drift_of_symbols,
+    noise_evidence,
+    nominal_noise,
+    offset_left,
+    scale_of,
+    search_offsets,
+    signal_power,
+    widened_prior,
+)
+from unfolded.receivers.soft import Soft, SoftState
+from unfolded.receivers.values import Layer, Network, Value
 
-# Updates of the variances from the pilots. Each step with the data has one more.
-_PILOT_PASSES = 3
+_ON_ARRAYS = ("pilot_update", "data_update")
+_ARRAY_ITERATIONS = 2
+# Over more symbols than this, a static link's pilots cannot pin the frequency offset.
+_LONG_BLOCK = 8
+_NOISE_RANGE, _SETTLED_NOISE = (1e-7, 10.0), 0.05
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What the receiver holds of each block, (B,). The noise is that of the scaled samples."""
+
+    scale: Tensor
+    offset: Tensor
+    noise: Tensor
+    forwarded: Tensor  # the forwarded noise, over what the link states for this own noise
+    variances: Variances
 
 
 @dataclass(frozen=True)
 class AdaptiveState(State):
-    belief: Belief
-    detection: Detection
+    inner: SoftState
+    held: Conditions
 
 
-class Adaptive(Receiver):
-    """Learns each user's beams, delays and Doppler from the slot itself, and then from its data.
+class Adaptive(Soft, OnArray):
+    """Works out each block's gain, noise, Doppler and offsets, and adapts its prior to the block.
 
-    Iteration 0 uses the pilots alone. Each further one takes the gradient of the likelihood with
-    the detected data summed out, adapts the prior to it, and detects again. The receiver reads the
-    slot's layout and the noise level, and none of the link's statistics.
+    With one antenna it reads neither the noise level nor the scale of the samples. It takes the
+    link's Doppler and profile as first guesses, and its offsets as the range to search. Each
+    `Estimate.conditions` holds `gain`, `noise_variance`, `frequency_offset`, `timing_offset` and
+    `doppler`. On `mimo_uplink` it reads the noise level, and none of the statistics.
     """
 
     name = "adaptive"
-    links = (MimoUplink,)
-    default_iterations = 2
-    learns_from_channel = True
-    takes_designs, teaches_designs = True, False
+    default_iterations = 10
+    teaches_designs = False
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.pilot_update = VarianceUpdate("start")
-        self.data_update = VarianceUpdate("steps")
+        self.noise_step = Value(1.3, size=2, layers="steps")
+        self.offset_step = Value(1.0, layers="steps")
+        self.level_trust = Value(2.0, layers="steps")
+        self.profile_trust = Value(8.0, layers="steps")
+        self.doppler_trust = Value(4.0, layers="steps")
+        self.timing_sharpness = Value(0.5, layers="steps")
+        self.noise_network = Network(8, 12, 3, layers="steps")
 
-    def start(self, operator: MimoOperator, layer: Layer) -> AdaptiveState:
-        slot = Slot(operator)
-        belief = self._from_pilots(operator.link, slot, layer)
-        return self._detect(operator.link, slot, belief, None, None, layer)
+    @property
+    def learns_from_channel(self) -> bool:  # type: ignore[override]
+        return self.pilot_update.is_unfolded
 
-    def step(self, operator: MimoOperator, state: AdaptiveState, layer: Layer) -> AdaptiveState:
-        slot = Slot(operator)
-        belief, gradient = self._from_data(operator.link, slot, state, layer)
-        return self._detect(operator.link, slot, belief, gradient, state.detection, layer)
+    def check(self, link: Link) -> None:
+        super().check(link)
+        if link.antenna_count > 1 and not isinstance(link, MimoUplink):
+            raise InputError(
+                f"receiver=adaptive serves one antenna or mimo_uplink, not {link.name}"
+            )
 
-    def channel_only(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        """The last iteration's channel and its error variance, without the detection after it."""
-        self.check(observation.link)
-        operator: Any = self._bind(observation)
-        link, slot = operator.link, Slot(operator)
-        *layers, last = (
-            Layer(n, observation.noise_variance[:, None]) for n in range(self.depth + 1)
+    def depth_on(self, link: Link) -> int:
+        is_default = self.options.iterations is None and not self.is_unfolded
+        return _ARRAY_ITERATIONS if is_default and isinstance(link, MimoUplink) else self.depth
+
+    def learnables_on(self, link: Link) -> list[str]:
+        return self._learnables(isinstance(link, MimoUplink))
+
+    @property
+    def learnables_in_use(self) -> list[str]:
+        kinds = {
+            name in _ON_ARRAYS
+            for name, x in self.learnables.items()
+            if x.is_unfolded and name != "confidence"
+        }
+        return self._learnables(kinds.pop()) if len(kinds) == 1 else list(self.learnables)
+
+    def _learnables(self, on_array: bool) -> list[str]:
+        return [x for x in self.learnables if x == "confidence" or (x in _ON_ARRAYS) == on_array]
+
+    def needs_noise_level(self, link: Link) -> bool:
+        return isinstance(link, MimoUplink)
+
+    def channel_prior(self, link: Link) -> ChannelPrior | None:
+        return None if isinstance(link, MimoUplink) else widened_prior(link)
+
+    def forward(self, observation: Observation, depth: int | None = None) -> list[Estimate]:
+        is_told = self.needs_noise_level(observation.link)
+        return super().forward(observation if is_told else nominal_noise(observation), depth)
+
+    def start(self, operator: Any, layer: Layer) -> Any:
+        link, raw = operator.link, operator.observation
+        if isinstance(link, MimoUplink):
+            return OnArray.start(self, operator, layer)
+        prior, scale = widened_prior(link), scale_of(operator)
+        scaled = replace(raw, samples=raw.samples / per_block(scale, raw.samples))
+        offset, timing = search_offsets(self._bind(scaled), prior)
+        variances = prior.at_first(timing)
+        held = Conditions(scale, offset, raw.noise_variance, torch.ones_like(scale), variances)
+        operator = self._under(raw, held)
+        inner = self._from_pilots(operator, variances.precision, layer)
+        is_long = link.step_times is None and link.grid[0] > _LONG_BLOCK
+        if is_long and link.setting("frequency_offset"):
+            held = replace(held, offset=offset + drift_of_symbols(operator, inner))
+            operator = self._under(raw, held)
+            inner = self._from_pilots(operator, variances.precision, layer)
+        return self._state(operator, inner, held)
+
+    def step(self, operator: Any, state: Any, layer: Layer) -> Any:
+        link, raw = operator.link, operator.observation
+        if isinstance(link, MimoUplink):
+            return OnArray.step(self, operator, state, layer)
+        prior, held, cavity = widened_prior(link), state.held, state.inner.cavity
+        operator = self._under(raw, held)
+        layer = Layer(layer.index, place_in_range(operator.observation).detach())
+        belief = self._decide(operator, state.inner, layer)
+        with torch.no_grad():
+            predicted = prior.apply(cavity.response, belief.grid)
+        steps, features = noise_evidence(operator, belief, cavity, predicted)
+        steps, caution = steps * self.noise_step(layer).T, 1.0
+        if self.noise_network.is_unfolded:
+            density = torch.full_like(layer.snr, link.constellation.bits_per_symbol / 2 - 1.5)
+            features = torch.cat([features, layer.snr.T, density.T])
+            verdict = self.noise_network(features, layer).clamp(-3, 3)
+            steps, caution = steps + verdict[:2], verdict[2].exp()[:, None]
+        offset = held.offset
+        if most := link.setting("frequency_offset"):
+            left = offset_left(operator, predicted, prior.motion(cavity.coefficients)[0])
+            offset = (offset + left * self.offset_step(layer)[:, 0]).clamp(-most, most)
+        trusts = self.level_trust, self.profile_trust, self.doppler_trust, self.timing_sharpness
+        trust = torch.cat(torch.broadcast_tensors(*(each(layer) for each in trusts)), 1) * caution
+        posterior = cavity.coefficients, cavity.coefficient_variance, cavity.strength
+        variances = prior.adapted(held.variances, *posterior, trust)
+        noise = (held.noise * steps[0].exp()).clamp(*_NOISE_RANGE)
+        held = Conditions(held.scale, offset, noise, held.forwarded, variances)
+
+        # The forwarded noise may follow the own noise, so its factor is set last.
+        before, operator = operator, self._under(raw, held)
+        old, new = (
+            x.noise_parts(cavity.gains.detach())[1].mean((1, 2)) for x in (before, operator)
         )
-        if not layers:
-            return self._channel(link, self._from_pilots(link, slot, last), last)
-        state = self.start(operator, layers[0])
-        for layer in layers[1:]:
-            state = self.step(operator, state, layer)
-        return self._channel(link, self._from_data(link, slot, state, last)[0], last)
+        forwarded = (held.forwarded * steps[1].exp() * (old + TINY) / (new + TINY)).clamp(0.1, 10)
+        operator.forwarded_scale, held = (
+            forwarded[:, None, None],
+            replace(held, forwarded=forwarded),
+        )
+        inner = self._from_data(operator, state.inner, belief, variances.precision, layer)
+        assert inner.converged is not None
+        settled = inner.converged & (steps[0].abs() < _SETTLED_NOISE)
+        return replace(self._state(operator, inner, held), converged=settled)
 
-    def _from_data(
-        self, link: MimoUplink, slot: Slot, state: AdaptiveState, layer: Layer
-    ) -> tuple[Belief, Tensor]:
-        prior, belief = adapted_prior(link), state.belief
-        # Each layer learns from its own loss. No gradient passes through the detector.
-        subspace = None if layer.index == 1 else belief.subspace
-        belief = replace(belief, variances=belief.variances.detach(), subspace=subspace)
+    def _under(self, raw: Observation, held: Conditions) -> Operator[Any]:
+        """The operator of the samples once their scale and offset are taken out."""
+        samples = raw.samples * per_block(held.scale.reciprocal(), raw.samples)
+        if raw.link.setting("frequency_offset"):
+            samples = raw.link.turn_samples(samples, -held.offset)
+        operator = self._bind(replace(raw, samples=samples, noise_variance=held.noise))
+        operator.forwarded_scale = held.forwarded[:, None, None]
+        return operator
+
+    def _state(self, operator: Operator[Any], inner: SoftState, held: Conditions) -> AdaptiveState:
+        link, cavity = operator.link, inner.cavity
+        prior, timing = widened_prior(link), held.variances.timing.argmax(1)
         with torch.no_grad():
-            gradient, weights = slot.data_gradient(state.detection)
-            at_pilots = prior.response(belief, link.pilot_rows)
-            view = prior.view(belief, slot.all_evidence(gradient, weights, at_pilots))
-        belief = prior.adapt(belief, view, partial(self.data_update, layer, float(layer.index > 1)))
-        return prior.adapt(belief, view, None), gradient
-
-    def _from_pilots(self, link: MimoUplink, slot: Slot, layer: Layer) -> Belief:
-        prior, belief = adapted_prior(link), None
-        for index in range(_PILOT_PASSES + 1):
-            with torch.no_grad():
-                response = prior.response(belief, link.pilot_rows) if belief else None
-                view = prior.view(belief, slot.pilot_evidence(response))
-            update = partial(self.pilot_update, layer, index / (_PILOT_PASSES - 1))
-            belief = prior.adapt(belief, view, update if index < _PILOT_PASSES else None)
-        assert belief is not None
-        return belief
-
-    def _channel(self, link: MimoUplink, belief: Belief, layer: Layer) -> tuple[Tensor, Tensor]:
-        prior, update = adapted_prior(link), self.data_update if layer.index else self.pilot_update
-        snr = belief.variances.detach().sum((2, 3)) * belief.parts.gains[..., 0]
-        scale = update.error_scale(layer, belief.error.sum((2, 3, 4)), snr)
-        return prior.response(belief), prior.error_power(belief) * scale[..., None, None, None]
-
-    def _detect(
-        self,
-        link: MimoUplink,
-        slot: Slot,
-        belief: Belief,
-        gradient: Tensor | None,
-        last: Detection | None,
-        layer: Layer,
-    ) -> AdaptiveState:
-        response, error = self._channel(link, belief, layer)
-        with torch.no_grad():
-            channel = link.at_data(response).flatten(3)
-            if gradient is not None:
-                # Without each tone's own pull on its channel, or a decision would confirm itself.
-                channel -= adapted_prior(link).error_covariance(belief) @ gradient
-            extra = link.at_data(error.mean(2).sum(1, keepdim=True)).flatten(2)
-            detection = slot.detect(channel, extra + TINY, last)
+            ratio = signal_power(operator, cavity.gains) / signal_power(operator)
+            conditions = {
+                "gain": held.scale * ratio.sqrt(),
+                "noise_variance": held.noise * held.scale.square(),
+                "frequency_offset": held.offset.detach(),
+                "timing_offset": timing.to(held.scale.dtype),
+                "doppler": prior.motion(cavity.coefficients)[1],
+            }
+        operator.prior = prior.on_time
+        channels = operator.channels(
+            prior.aligned(cavity.coefficients, timing) * held.scale[:, None]
+        )
+        channels = link.turn_channels(channels, held.offset)
         return AdaptiveState(
-            {"end_to_end": response},
-            detection.symbols.flatten(1),
-            detection.variance.flatten(1),
-            belief,
-            detection,
-            channel_variance=error,
+            channels, inner.symbols, inner.variance, inner, held, conditions=conditions
         )

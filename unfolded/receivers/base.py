@@ -1,7 +1,7 @@
 """A receiver is a start and a step. One loop iterates them, classically or unfolded."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, ClassVar, Self
 
 import torch
@@ -14,6 +14,7 @@ from unfolded.formats.weights import MAX_DEPTH
 from unfolded.links.base import Link
 from unfolded.links.blocks import Channels, Observation, Truth, take
 from unfolded.links.design import Design
+from unfolded.links.impairments import window
 from unfolded.links.operator import Operator
 from unfolded.priors.given import ChannelPrior
 from unfolded.receivers.own_layers import call_converted, in_other_precision
@@ -30,6 +31,7 @@ class Estimate:
         variance: of their error, as the receiver sees it.
         llr: log P(1) - log P(0) for each bit, (blocks, symbols, bits a symbol).
         channel_variance: of the error of each entry of `end_to_end`, if the receiver gives it.
+        conditions: what it worked out of each block, by name, each (blocks,).
     """
 
     channels: Channels
@@ -37,6 +39,7 @@ class Estimate:
     variance: Tensor
     llr: Tensor
     channel_variance: Tensor | None = None
+    conditions: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def bits(self) -> Tensor:
@@ -55,6 +58,7 @@ class State:
     variance: Tensor
     converged: Tensor | None = field(default=None, kw_only=True)
     channel_variance: Tensor | None = field(default=None, kw_only=True)
+    conditions: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,7 @@ class Receiver(nn.Module):
     default_layers: ClassVar[int | None] = None
     trainable: ClassVar[bool] = True
     # Whether it needs the channel's error in its loss, so that `bits` means `both`.
-    learns_from_channel: ClassVar[bool] = False
+    learns_from_channel: bool = False
     # Whether it works with `link.design`. By default it does if it serves every link, since it
     # then knows the transmitter only through the operator.
     takes_designs: ClassVar[bool | None] = None
@@ -151,6 +155,21 @@ class Receiver(nn.Module):
         """What this receiver believes of the channel, if not the link's own statistics."""
         return None
 
+    def depth_on(self, link: Link) -> int:
+        return self.depth
+
+    def learnables_on(self, link: Link) -> list[str]:
+        """Those that are in use on this link."""
+        return list(self.learnables)
+
+    @property
+    def learnables_in_use(self) -> list[str]:
+        """The same, as far as it can be told without a link."""
+        return list(self.learnables)
+
+    def needs_noise_level(self, link: Link) -> bool:
+        return True
+
     @property
     def has_step(self) -> bool:
         return type(self).step is not Receiver.step
@@ -192,12 +211,10 @@ class Receiver(nn.Module):
 
     def forward(self, observation: Observation, depth: int | None = None) -> list[Estimate]:
         """Estimates for iterations 0 to `depth`, which is the receiver's own by default."""
-        link, depth = observation.link, self.depth if depth is None else depth
+        link = observation.link
+        depth = self.depth_on(link) if depth is None else depth
         self.check(link)
-        low, high = link.snr_range_db
-        own_db = link.snr_db(observation.noise_variance) + link.snr_offset_db
-        snr = ((2 * own_db - low - high) / (high - low))[:, None].clamp(-1, 1)
-        operator = self._bind(observation)
+        snr, operator = place_in_range(observation), self._bind(observation)
         state = self.start(operator, Layer(0, snr))
         estimates = [self._report(link, state, Layer(0, snr))]
         rows: Tensor | None = None
@@ -225,7 +242,9 @@ class Receiver(nn.Module):
     def _report(self, link: Link, state: State, layer: Layer) -> Estimate:
         variance = state.variance / self.confidence(layer)
         llr = link.constellation.llr(state.symbols, variance)
-        return Estimate(state.channels, state.symbols, variance, llr, state.channel_variance)
+        return Estimate(
+            state.channels, state.symbols, variance, llr, state.channel_variance, state.conditions
+        )
 
 
 class Oracle(Receiver):
@@ -239,7 +258,26 @@ class Oracle(Receiver):
     def forward(self, observation: Observation, truth: Truth) -> list[Estimate]:  # type: ignore[override]
         self.check(observation.link)
         layer = Layer(0, observation.noise_variance[:, None])
-        return [self._report(observation.link, self.reveal(observation, truth), layer)]
+        link, offsets = observation.link, truth.offsets
+        if offsets is None:
+            return [self._report(link, self.reveal(observation, truth), layer)]
+        samples = link.turn_samples(observation.samples, -offsets.frequency)
+        truth = replace(truth, channels=link.turn_channels(truth.channels, -offsets.frequency))
+        if not link.paths()[1]:  # else the channel moves with the window, and `reveal` must know
+            samples, truth = (
+                window(samples, offsets.timing, link.grid[1]),
+                replace(truth, offsets=None),
+            )
+        state = self.reveal(replace(observation, samples=samples), truth)
+        state = replace(state, channels=link.turn_channels(state.channels, offsets.frequency))
+        return [self._report(link, state, layer)]
+
+
+def place_in_range(observation: Observation) -> Tensor:
+    """`Layer.snr`."""
+    link, (low, high) = observation.link, observation.link.snr_range_db
+    own_db = link.snr_db(observation.noise_variance) + link.snr_offset_db
+    return ((2 * own_db - low - high) / (high - low))[:, None].clamp(-1, 1)
 
 
 def _merge(whole: Estimate, rows: Tensor, part: Estimate) -> Estimate:
@@ -253,6 +291,7 @@ def _merge(whole: Estimate, rows: Tensor, part: Estimate) -> Estimate:
         put(whole.variance, part.variance),
         put(whole.llr, part.llr),
         None if any(each is None for each in variances) else put(*variances),
+        {name: put(whole.conditions[name], found) for name, found in part.conditions.items()},
     )
 
 

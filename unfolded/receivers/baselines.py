@@ -49,11 +49,14 @@ class LinearInterpolation(Receiver):
 
     def check(self, link: Link) -> None:
         super().check(link)
-        if _patterns(link) is None:
+        if _patterns(link) is None and self._needs_own_tones(link):
             raise InputError(
                 f"receiver={self.name} needs pilots on tones of their own, but on this {link.name} "
                 "they lie under data or under other pilots. Use receiver=lmmse."
             )
+
+    def _needs_own_tones(self, link: Link) -> bool:
+        return True
 
     def start(self, operator: Operator[Any], layer: Layer) -> State:
         received = operator.by_antenna(operator.received)
@@ -83,7 +86,8 @@ class Cnn(LinearInterpolation):
     """A black box: a residual network that refines `ls_linear` along the tones of each antenna.
 
     It sees each pilot symbol's estimate, their mean and the noise level. Untrained, it changes
-    nothing. It states no error variance.
+    nothing. It states no error variance. Where pilots lie under data, it refines the linear MMSE
+    estimate instead.
     """
 
     name = "cnn"
@@ -96,6 +100,16 @@ class Cnn(LinearInterpolation):
         inner = {f"inner_{n}": (self._WIDTH, self._WIDTH, 5) for n in range(len(self._DILATIONS))}
         shapes = {"first": (self._WIDTH, 5, 5), **inner, "last": (2, self._WIDTH, 3)}
         self.network = Convolutions(shapes, "last", "start")
+
+    def _needs_own_tones(self, link: Link) -> bool:
+        return link.antenna_count > 1
+
+    def start(self, operator: Operator[Any], layer: Layer) -> State:
+        if _patterns(operator.link) is not None:
+            return super().start(operator, layer)
+        rough = operator.prior.response(operator.estimate_channel(*operator.no_symbols())[0])
+        refined = self._refine(rough.flatten(2, 3), operator.noise_variance[..., None], layer)
+        return _detect(operator, operator.channels_of(refined.view(rough.shape)), None)
 
     def _refine(self, rough: Tensor, noise: Tensor, layer: Layer) -> Tensor:
         if not self.network.is_unfolded:

@@ -1,5 +1,6 @@
 """The two references that are given the truth."""
 
+from dataclasses import replace
 from typing import Literal
 
 import torch
@@ -8,6 +9,7 @@ from unfolded.dsp.tensors import TINY
 from unfolded.errors import InputError
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation, Truth
+from unfolded.links.impairments import rotation, window
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.receivers.base import Oracle, ReceiverOptions, State
 from unfolded.receivers.known_channel import check_detector, detect_known
@@ -30,7 +32,13 @@ class PerfectCsi(Oracle):
         check_detector(link, self.options)
 
     def reveal(self, observation: Observation, truth: Truth) -> State:
-        return detect_known(self._bind(observation, _TOLERANCE), truth.channels, self.options)
+        channels, size = truth.channels, observation.link.grid[1]
+        if truth.offsets:  # a cyclic shift of both samples and channel undoes an early window
+            channels = {k: window(x, truth.offsets.timing, size) for k, x in channels.items()}
+            samples = window(observation.samples, truth.offsets.timing, size)
+            observation = replace(observation, samples=samples)
+        state = detect_known(self._bind(observation, _TOLERANCE), channels, self.options)
+        return replace(state, channels={name: truth.channels[name] for name in state.channels})
 
 
 class GenieOptions(ReceiverOptions):
@@ -57,12 +65,19 @@ class Genie(Oracle):
     def reveal(self, observation: Observation, truth: Truth) -> State:
         operator = self._bind(observation, _TOLERANCE)
         certain = torch.zeros_like(truth.symbols.real)
-        if isinstance(operator, SfbcRelayOperator) and self.options.estimator == "pilot_data":
+        response = operator.response_of(truth.channels)
+        if truth.offsets:
+            tones = torch.fft.fftfreq(
+                operator.link.grid[1], dtype=certain.dtype, device=certain.device
+            )
+            turn = rotation(-truth.offsets.timing, tones)[:, None, None]
+            coefficients = operator.estimate_channel(truth.symbols, certain, turn=turn)[0]
+            channels, response = operator.channels(coefficients), response * turn[:, None]
+        elif isinstance(operator, SfbcRelayOperator) and self.options.estimator == "pilot_data":
             layer = Layer(1, certain[:, :1])
             channels = {"end_to_end": PilotData().refine(operator, truth.symbols, certain, layer)}
         else:
             channels = operator.channels(operator.estimate_channel(truth.symbols, certain)[0])
-        response = operator.response_of(truth.channels)
         symbols, variance = operator.detect(response, truth.symbols, certain)
         # The filter corrects the true symbol by what was received. Where nothing of a symbol
         # arrives there is no correction, and the truth itself must not pass for an estimate.

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from unfolded.dsp.tensors import TINY, power, sum_axis
-from unfolded.links.blocks import Channels
 from unfolded.links.operator import Operator, own_power
 from unfolded.receivers.base import Receiver, State, mix
 from unfolded.receivers.values import Layer, Network, Value
@@ -40,6 +39,7 @@ class Cavity:
     residual: Tensor  # the received tones, less what the response and the belief predict
     coefficients: Tensor  # of the estimate from every tone
     coefficient_variance: Tensor
+    strength: Tensor  # the prior's precision in that estimate
 
 
 @dataclass(frozen=True)
@@ -82,14 +82,24 @@ class Soft(Receiver):
         self.network = Network(11, 16, 4)
 
     def start(self, operator: Operator[Any], layer: Layer) -> SoftState:
-        belief = _believe(operator, *operator.no_symbols())
-        gains = operator.prior.mean_power(belief.variance)
-        noise = _noise(operator, gains, belief) + own_power(gains, belief.grid_variance)
-        weights = (noise * self.estimator_noise(layer)[..., None]).reciprocal()
-        channels, cavity = self._estimate(operator, belief, weights, None, None, layer)
-        return self._detect(operator, belief, channels, cavity, None, layer)
+        state = self._from_pilots(operator, 1.0, layer)
+        return replace(state, channels=operator.channels(state.cavity.coefficients))
 
     def step(self, operator: Operator[Any], state: SoftState, layer: Layer) -> SoftState:
+        state = self._from_data(operator, state, self._decide(operator, state, layer), 1.0, layer)
+        return replace(state, channels=operator.channels(state.cavity.coefficients))
+
+    def _from_pilots(
+        self, operator: Operator[Any], precision: Tensor | float, layer: Layer
+    ) -> SoftState:
+        """`precision` multiplies the prior's. The state has no channels yet."""
+        belief = believe(operator, *operator.no_symbols())
+        weights = pilot_weights(operator, belief) / self.estimator_noise(layer)[..., None]
+        strength = precision * self.regularisation(layer)
+        cavity = self._estimate(operator, belief, weights, None, strength, None, layer)
+        return self._detect(operator, belief, cavity, None, layer)
+
+    def _decide(self, operator: Operator[Any], state: SoftState, layer: Layer) -> Belief:
         mean, variance = operator.link.constellation.posterior(
             state.symbols, state.variance * self.softness(layer)
         )
@@ -100,7 +110,17 @@ class Soft(Receiver):
             damping = odds / (1 + odds)
             mean = mix(mean, state.belief.mean, damping)
             variance = mix(variance, state.belief.variance, damping)
-        belief, old = _believe(operator, mean, variance), state.cavity
+        return believe(operator, mean, variance)
+
+    def _from_data(
+        self,
+        operator: Operator[Any],
+        state: SoftState,
+        belief: Belief,
+        precision: Tensor | float,
+        layer: Layer,
+    ) -> SoftState:
+        old, strength = state.cavity, precision * self.regularisation(layer)
         noise = _noise(operator, old.gains + old.error, belief) * state.noise_scale
         weights = (
             noise * self.estimator_noise(layer)[..., None]
@@ -112,8 +132,8 @@ class Soft(Receiver):
             belief.grid_variance * (weights * self.bias_removal(layer)[..., None])[:, None]
         )
         bias = old.response * bias_weight[:, :, None]
-        channels, cavity = self._estimate(operator, belief, weights, bias, old.coefficients, layer)
-        new = self._detect(operator, belief, channels, cavity, state.onsager, layer)
+        cavity = self._estimate(operator, belief, weights, bias, strength, old.coefficients, layer)
+        new = self._detect(operator, belief, cavity, state.onsager, layer)
         with torch.no_grad():
             moved = (power(new.symbols - state.symbols) / new.variance).mean(1)
         return replace(new, converged=moved < _SETTLED)
@@ -124,13 +144,13 @@ class Soft(Receiver):
         belief: Belief,
         weights: Tensor,
         bias: Tensor | None,
+        strength: Tensor,
         guess: Tensor | None,
         layer: Layer,
-    ) -> tuple[Channels, Cavity]:
+    ) -> Cavity:
         prior, conjugate = operator.prior, belief.grid.conj().resolve_conj()
         evidence = conjugate[:, :, None] * prior.split(operator.received * weights)
         evidence = evidence if bias is None else evidence - bias
-        strength = self.regularisation(layer)
         coefficients, error, variance = prior.infer(belief.grid, weights, evidence, strength, guess)
         response = prior.response(coefficients)
         predicted = prior.apply(response, belief.grid)
@@ -143,14 +163,20 @@ class Soft(Receiver):
         response = _with_own(response, response[:, :, 0] - shift)
         error = _with_own(error, own_error) * self.channel_uncertainty(layer)[..., None, None, None]
         residual = operator.received - predicted + sum_axis(shift * belief.grid, 1)
-        cavity = Cavity(response, power(response), error, residual, coefficients, variance)
-        return operator.channels(coefficients), cavity
+        return Cavity(
+            response,
+            power(response),
+            error,
+            residual,
+            coefficients,
+            variance,
+            strength.expand(len(residual), -1),
+        )
 
     def _detect(
         self,
         operator: Operator[Any],
         belief: Belief,
-        channels: Channels,
         cavity: Cavity,
         onsager: Tensor | None,
         layer: Layer,
@@ -162,7 +188,7 @@ class Soft(Receiver):
             prior.leak(gains, belief.grid_variance),
         )
         channel_error = own_power(error, energy) + prior.leak(error, energy)
-        noise = operator.noise(gains + error) + operator.model_error + channel_error
+        noise = operator.disturbance(gains + error) + channel_error
         noise = noise + interference * self.leakage(layer)[..., None]
 
         residual = spread_residual = cavity.residual
@@ -196,8 +222,8 @@ class Soft(Receiver):
             (spread_residual, total),
         )
         onsager = spread_residual * total.reciprocal()
-        by_symbol = _by_symbol(operator, leak_share, belief) if prior.leaks else None
-        return SoftState(channels, *detected, belief, cavity, onsager, noise_scale, by_symbol)
+        leaked = by_symbol(operator, leak_share, belief) if prior.leaks else None
+        return SoftState({}, *detected, belief, cavity, onsager, noise_scale, leaked)
 
 
 def _features(
@@ -231,24 +257,26 @@ def _features(
     return torch.stack(features)
 
 
-def _by_symbol(operator: Operator[Any], by_tone: Tensor, belief: Belief) -> Tensor:
+def by_symbol(operator: Operator[Any], by_tone: Tensor, belief: Belief) -> Tensor:
     """For each symbol, the mean of a value over the tones that carry it."""
     grid = by_tone[:, None].expand_as(belief.grid_variance)
     return operator.collect_power(grid) / (operator.collect_power(torch.ones_like(grid)) + TINY)
 
 
-def _believe(operator: Operator[Any], mean: Tensor, variance: Tensor) -> Belief:
+def pilot_weights(operator: Operator[Any], belief: Belief) -> Tensor:
+    """The inverse of noise and data on each tone, before anything is known of the channel."""
+    gains = operator.prior.mean_power(belief.variance)
+    return (_noise(operator, gains, belief) + own_power(gains, belief.grid_variance)).reciprocal()
+
+
+def believe(operator: Operator[Any], mean: Tensor, variance: Tensor) -> Belief:
     grid = operator.transmit(mean)
     return Belief(mean, variance, grid, power(grid), operator.place_power(variance))
 
 
 def _noise(operator: Operator[Any], gains: Tensor, belief: Belief) -> Tensor:
     """Noise, what the basis leaves out, and leakage from doubtful symbols on other tones."""
-    return (
-        operator.noise(gains)
-        + operator.model_error
-        + operator.prior.leak(gains, belief.grid_variance)
-    )
+    return operator.disturbance(gains) + operator.prior.leak(gains, belief.grid_variance)
 
 
 def _with_own(branches: Tensor, own: Tensor) -> Tensor:

@@ -25,10 +25,18 @@ class Contender:
     keys: dict[str, Any]
     weights: str | None
     label: str = ""
+    is_by_name: bool = False
 
     @property
     def entry(self) -> dict[str, Any]:
         return self.keys | {"weights": self.weights}
+
+    def on(self, link: Link, usual: Link) -> Receiver:
+        """For a variation of the `usual` link. Shipped weights follow its modulation and design."""
+        is_other = (link.modulation, link.design) != (usual.modulation, usual.design)
+        if self.weights != "pretrained" or not (is_other and self.is_by_name):
+            return self.receiver
+        return make_contender(self.entry, link, 0).receiver
 
 
 def make_contender(given: GivenReceiver, link: Link, seed: int) -> Contender:
@@ -49,7 +57,10 @@ def make_contender(given: GivenReceiver, link: Link, seed: int) -> Contender:
     with seeded_layers(seed):
         receiver = make_receiver(kind, weights=source, link=link, **options)
     return Contender(
-        receiver, _keys(kind, kind.Options.defaults() | options), source and str(source)
+        receiver,
+        _keys(kind, kind.Options.defaults() | options),
+        source and str(source),
+        is_by_name=True,
     )
 
 

@@ -10,7 +10,8 @@ from pydantic import Field
 
 from unfolded.dsp.random import find_device, seeded_layers
 from unfolded.errors import InputError, unknown, warn
-from unfolded.evaluation.monte_carlo import Blocks, Mismatch, Plan, ScoredSplit, Seed, Stop
+from unfolded.evaluation.mismatch import Mismatch
+from unfolded.evaluation.monte_carlo import Blocks, Plan, ScoredSplit, Seed, Stop
 from unfolded.evaluation.results import Results
 from unfolded.links import make_link
 from unfolded.links.base import Link
@@ -174,7 +175,7 @@ def _cases(
     for contender, keys in zip(contenders, own_keys, strict=True):
         for changes, each, mismatch in itertools.product(combinations(keys), links, mismatches):
             with seeded_layers(plan.seed):
-                receiver = contender.receiver
+                receiver = contender.on(each, link)
                 receiver = with_options(receiver, **changes) if changes else receiver
             receiver.check(mismatch.assumed(each))
             cases.append(Case(each, receiver, plan.replace(mismatch=mismatch), contender.label))

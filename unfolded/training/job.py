@@ -47,7 +47,7 @@ class Job:
             "seed": seed,
         }
         with seeded_layers(seed):
-            unfold(receiver, settings)
+            unfold(receiver, settings, link)
         check_steps(receiver, settings, settings.max_steps)
         if settings.optimizer or settings.scheduler:
             make_scheduler(settings, make_optimizer(settings, receiver.parameters()))
@@ -61,12 +61,15 @@ class Job:
         check_tasks(self.settings)
 
 
-def unfold(receiver: Receiver, settings: TrainerSettings) -> None:
+def unfold(receiver: Receiver, settings: TrainerSettings, link: Link | None = None) -> None:
     if receiver.is_unfolded and settings.shared and not receiver.is_shared:
         raise InputError("trainer.shared=true, but the weights have values for each layer")
     if receiver.is_shared and settings.schedule == "layerwise":
         raise InputError("trainer.schedule=layerwise, but the weights' values are shared")
-    receiver.unfold(settings.learn, settings.shared)
+    if link is not None:
+        receiver.depth = receiver.depth_on(link)
+    in_use = receiver.learnables_on(link) if link else receiver.learnables_in_use
+    receiver.unfold(settings.learn or in_use, settings.shared)
     if not any(parameter.requires_grad for parameter in receiver.parameters()):
         raise InputError(f"trainer.learn names no value in use at a depth of {receiver.depth}")
 

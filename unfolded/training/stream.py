@@ -1,10 +1,14 @@
 """Fresh training blocks for every step, and fixed validation blocks."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import torch
 
 from unfolded.dsp.random import Precision, Split
 from unfolded.errors import InputError
+from unfolded.evaluation.mismatch import Mismatch
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation, Truth
 from unfolded.training.settings import TrainerSettings
@@ -29,7 +33,14 @@ class Stream:
     def __init__(
         self, link: Link, settings: TrainerSettings, seed: int, precision: Precision
     ) -> None:
-        self.links = [link, *(link.replace(**changes) for changes in settings.variations)]
+        varied = [_varied(link, changes) for changes in settings.variations]
+        self.links = [link, *(each for each, _ in varied)]
+        self._mismatches = [Mismatch(), *(each for _, each in varied)]
+        self._assumed = {
+            n: x.assumed(self.links[n]) for n, x in enumerate(self._mismatches) if x.changes()
+        }
+        if self._assumed and settings.design:
+            raise InputError("trainer.design takes no mismatch keys in trainer.variations")
         self._blocks = settings.blocks or max(1, link.batch_size // 4)
         most = max(1, _MAX_VALUES_A_STEP // max(each.block_values for each in self.links))
         if self._blocks > most:
@@ -56,7 +67,8 @@ class Stream:
         snr_db = torch.empty(self._blocks, dtype=torch.float64)
         for group, part in enumerate(snr_db.tensor_split(groups)):
             part.fill_(low + (high - low) * (group + offset) / groups)
-        return self.links[step % len(self.links)].draw(
+        turn = step % len(self.links)
+        observation, truth = self.links[turn].draw(
             self._blocks,
             snr_db,
             self._seed,
@@ -66,3 +78,15 @@ class Stream:
             precision=self.precision,
             device=device,
         )
+        if turn not in self._assumed:
+            return observation, truth
+        mismatch = self._mismatches[turn]
+        truth = replace(truth, channels=mismatch.amplified(truth.channels))
+        return mismatch.mislead(observation, self._assumed[turn]), truth
+
+
+def _varied(link: Link, changes: dict[str, Any]) -> tuple[Link, Mismatch]:
+    own = {key: value for key, value in changes.items() if key != "mismatch"}
+    if not isinstance(wrong := changes.get("mismatch", {}), dict):
+        raise InputError("in trainer.variations, mismatch takes keys, as {mismatch:{doppler:0.5}}")
+    return link.replace(**own), Mismatch(**wrong)

@@ -11,6 +11,7 @@ from unfolded.errors import InputError
 from unfolded.formats.tensors import save_tensors
 from unfolded.formats.weights import (
     digest,
+    for_dense_constellations,
     read_weights,
     shipped_design,
     shipped_weights,
@@ -147,7 +148,8 @@ def _pretrained(receiver: Receiver, link: Link | None) -> Path:
             f"weights=pretrained: none ship for {receiver.name} on {link.name} "
             f"(they do for: {', '.join(shipped) or 'nothing'})"
         )
-    return shipped[receiver.name]
+    path = shipped[receiver.name]
+    return for_dense_constellations(path) if link.constellation.bits_per_symbol > 2 else path
 
 
 def _load(path: Path, source: str, asked: Receiver) -> Receiver:

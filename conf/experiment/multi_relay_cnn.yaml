@@ -1,0 +1,22 @@
+# @package _global_
+# Rebuilds the shipped weights: unfolded train experiment=multi_relay_cnn
+defaults:
+  - override /link: multi_relay
+  - override /receiver: cnn
+
+seed: 1
+receiver:
+  iterations: 0
+trainer:
+  max_steps: 600
+  blocks: 96
+  learning_rate: 0.03
+  snr_db: [3, 40]
+  validate_every: 200
+  validation_batches: 12
+  variations:
+    - { frequency_offset: 0.5, timing_offset: 4 }
+    - { relay_backoff_db: 3 }
+    - { mismatch: { doppler: 0.5 } }
+    - { modulation: 16qam }
+    - { modulation: 64qam }

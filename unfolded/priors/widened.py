@@ -1,0 +1,152 @@
+"""A prior that is wider than the link's statistics, and the variances that a block gives it.
+
+The coefficient of path p, delay l and basis function j has the variance a[p, l]·b[p, j], as a
+multiple of this prior's own. Both follow MacKay's update, drawn towards what the link states.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded.channels.fading import Hop
+from unfolded.dsp.tensors import TINY, constant, power
+from unfolded.priors.given import ChannelPrior
+
+# Multiples of the stated Doppler, and their shares in the prior.
+DOPPLERS = {1.0: 0.9, 1.5: 0.07, 2.2: 0.03}
+# A variance at 0 could never rise again.
+_FLOOR, _CEILING = 1e-5, 1e3
+
+
+@dataclass(frozen=True)
+class Variances:
+    delays: Tensor  # a, (B, P, L, 1)
+    functions: Tensor  # b, (B, P, 1, J)
+    timing: Tensor  # the probability of each timing offset, (B, offsets)
+
+    @property
+    def precision(self) -> Tensor:
+        return (self.delays * self.functions).clamp_min(_FLOOR**1.5).reciprocal().flatten(1)
+
+
+class WidenedPrior(ChannelPrior):
+    """Holds the channel at each of the `DOPPLERS`, and at each timing offset up to `early`.
+
+    Args:
+        paths: the link's paths at each Doppler; or once, if it has none to scale.
+    """
+
+    def __init__(
+        self, paths: Sequence[Sequence[Hop]], early: int, tones: int, within_symbol: bool
+    ) -> None:
+        shares = np.sqrt(list(DOPPLERS.values())) if len(paths) > 1 else np.ones(1)
+        times = [
+            np.hstack([hop.time * share for hop, share in zip(versions, shares, strict=True)])
+            for versions in zip(*paths, strict=True)
+        ]
+        span, stated = max(hop.taps for hop in paths[0]) + early, paths[0]
+        padded = np.stack([np.pad(hop.powers, (0, span - hop.taps)) for hop in stated])
+        shifted = np.stack([np.roll(padded, shift, 1) for shift in range(early + 1)])
+        super().__init__(list(shifted.mean(0)), times, tones, within_symbol, 1e-6)
+        self.left_out = max(hop.roughness * hop.powers.sum() for hop in stated)
+        self.on_time = self
+        if early:
+            self.on_time = WidenedPrior(paths, 0, tones, within_symbol)
+        self._by_timing = (shifted / (shifted.mean(0) + 1e-300))[:, :, self._delays]
+        moved = self.on_time._delays + np.c_[: early + 1]
+        self._places = np.searchsorted(self._delays, moved)
+        ratios = self._amplitudes[:, self._places, 0] / (self.on_time._amplitudes.mT + 1e-300)
+        self._ratios = (ratios * (self.on_time._amplitudes.mT > 0)).swapaxes(0, 1)
+        own = [self.coordinates(p)[1] @ hop.time for p, hop in enumerate(stated)]
+        self._stated = np.stack([np.sum(part**2, 1) for part in own])[:, None]
+
+    def at_first(self, timing: Tensor) -> Variances:
+        functions = timing.new_ones(len(timing), self.shape[0], 1, self.shape[2])
+        return Variances(self._profile(timing), functions, timing)
+
+    def adapted(
+        self, old: Variances, mean: Tensor, variance: Tensor, strength: Tensor, trust: Tensor
+    ) -> Variances:
+        """After a posterior of this `mean` and `variance`, under a prior of precision `strength`.
+
+        Args:
+            trust: (B or 1, 4): how many coefficients' worth of weight goes to the stated level,
+                profile and Doppler; and the weight of the evidence on the timing.
+        """
+        energy, variance, strength = (
+            part.detach().unflatten(1, self.shape) for part in (power(mean), variance, strength)
+        )
+        known = (1 - variance * strength).clamp(0, 1)
+        level_trust, profile_trust, doppler_trust, sharpness = trust[..., None, None, None].unbind(
+            1
+        )
+
+        def update(
+            others: Tensor, axes: tuple[int, ...], stated: Tensor | float, weight: Tensor
+        ) -> Tensor:
+            found = (energy / others).sum(axes, keepdim=True) + weight * stated
+            return (found / (known.sum(axes, keepdim=True) + weight)).clamp(_FLOOR, _CEILING)
+
+        delays, functions, timing = old.delays.detach(), old.functions.detach(), old.timing
+        if timing.shape[1] > 1:
+            # What the block says of each coefficient, with the prior divided out again.
+            seen, pull = (known / variance)[:, None], (energy / variance.square())[:, None]
+            trial = constant(self._by_timing, mean)[..., None] * functions[:, None]
+            growth = 1 + trial * seen
+            evidence = (pull * trial / growth - growth.log()).sum((2, 3, 4))
+            timing = (evidence * sharpness.flatten(1)).softmax(1)
+        profile = self._profile(timing)
+        level = update(
+            torch.maximum(profile.detach(), delays / 4) * functions, (2, 3), 1.0, level_trust
+        )
+        delays = update(functions, (3,), profile * level, profile_trust)
+        functions = update(delays, (2,), constant(self._stated, mean), doppler_trust)
+        return Variances(delays, functions, timing)
+
+    def aligned(self, coefficients: Tensor, timing: Tensor) -> Tensor:
+        """As coefficients of `on_time`, for each block's offset `timing`."""
+        if self.on_time is self:
+            return coefficients
+        places = constant(self._places, coefficients)[timing][:, None, :, None]
+        places = places.expand(-1, *self.on_time.shape)
+        found = coefficients.unflatten(1, self.shape).gather(2, places)
+        return (found * constant(self._ratios, found)[timing][..., None]).flatten(1)
+
+    def motion(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The channels' mean Doppler shift and their RMS spread about it, in cycles a block."""
+        scaled = self._scaled(coefficients.detach())
+        energy, turn, change = torch.einsum(
+            "bplj,npjk,bplk->nb", scaled.conj(), constant(self._motion, scaled), scaled
+        )
+        shift, square = (part / (energy.real + TINY) for part in (turn.imag, change.real))
+        return shift, (square - shift.square()).clamp_min(0).sqrt()
+
+    def step_evidence(self, evidence: Tensor, turns: Tensor) -> Tensor:
+        """`response_adjoint` (B, C, n) after each of n `turns` (n, T) of the OFDM symbols."""
+        taps = evidence @ constant(self._matched, evidence)
+        mixing = constant(self._mixing, taps).unflatten(1, self._layout)
+        by_step = torch.einsum("bpqtl,pqtj->bpljt", taps, mixing.expand(-1, -1, taps.shape[3], -1))
+        return (by_step * constant(self._amplitudes, taps)[..., None]).flatten(1, 3) @ turns.mT
+
+    def timing_precisions(self, like: Tensor) -> Tensor:
+        """The coefficients' precision at each timing offset, (offsets, C)."""
+        certain = torch.eye(len(self._by_timing), dtype=like.dtype.to_real(), device=like.device)
+        return self.at_first(certain).precision
+
+    def _profile(self, timing: Tensor) -> Tensor:
+        return (
+            torch.einsum("bn,npl->bpl", timing, constant(self._by_timing, timing))[..., None]
+            + _FLOOR
+        )
+
+    @cached_property
+    def _motion(self) -> np.ndarray:
+        """Inner products (3, P, J, J) of the basis functions and their slopes."""
+        time = self._time.real
+        steps = time.shape[2]
+        slope = np.gradient(time, axis=2) * steps / (2 * np.pi) if steps > 1 else 0 * time
+        return np.stack([time @ time.mT, time @ slope.mT, slope @ slope.mT]).astype(complex)
