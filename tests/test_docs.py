@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from tests.support import NO_WANDB, ROOT
-from unfolded.links import LINKS
+from unfolded.links import LINKS, Link
 from unfolded.receivers import RECEIVERS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -39,13 +39,13 @@ SMALLER = {
         "unfolding",
         "your-own-data",
         "extending",
-        "designs",
+        "designs", "measured-channels", "withheld",
     ],
 )
 def test_the_examples_on_a_page_run_in_order(cli, tmp_path, monkeypatch, page):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    # The kill tests run `reproduce`; here it only has to be understood.
-    smaller = SMALLER | {"reproduce": ["--help"]}
+    # Other tests run these; here they only have to be understood.
+    smaller = SMALLER | {verb: ["--help"] for verb in ("reproduce", "study")}
     blocks = re.findall(
         r"```(sh|python)\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S
     )
@@ -77,8 +77,8 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("name", LINKS)
 def test_a_systems_page_has_its_settings_and_names_real_functions(name):
     text = (ROOT / f"docs/systems/{name}.md").read_text("utf-8")
-    shared = {"modulation", "profile", "sample_rate_hz", "delay_spread_ns", "channel_file"}
-    shared |= {"code_rate", "snr_as", "design"}
+    shared = set(Link.model_fields)
+    assert all(f"`{key}`" in (ROOT / "docs/configuration.md").read_text("utf-8") for key in shared)
     assert all(f"`{key}`" in text for key in set(LINKS[name].model_fields) - shared)
     source = "".join(path.read_text("utf-8") + path.stem for path in ROOT.glob("unfolded/**/*.py"))
     table = text.split("| Computed by |")[1].split("\n\n")[0]

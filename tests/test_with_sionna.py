@@ -220,3 +220,26 @@ def test_without_sionna_the_message_says_what_to_install(monkeypatch):
     ):
         with pytest.raises(InputError, match=r"pip install 'unfolded-relay\[sionna\]'"):
             call()
+
+
+@pytest.mark.parametrize("model", ["D", "E"])
+def test_lines_of_sight_and_exact_delays_are_sionnas(model):
+    from sionna.phy.channel import cir_to_time_channel
+    from sionna.phy.channel.tr38901 import TDL
+
+    sionna.phy.config.seed, rate, steps = 0, 1e7, 12
+    theirs = TDL(model, 100e-9, 3e9, min_speed=30.0, max_speed=30.0)(4000, steps, 1e4)
+    link = make_link("sfbc_relay", profile=f"tdl_{model.lower()}", path_delays="exact")
+    hop = link.hop(1, (30.0 * 3e9 / 299792458 / 1e4,), steps)
+    ours = hop.draw(unfolded.Random(0), 4000).numpy()
+    first = int(hop.powers.argmax())
+    peer = cir_to_time_channel(rate, *theirs, -first, hop.taps - first - 1)
+    peer = peer[:, 0, 0, 0, 0].mT.numpy()
+
+    def statistics(taps):
+        now, line = taps[..., 0], taps[:, first]
+        power = np.abs(line[:, 0]) ** 2
+        turning = np.mean(line * line[:, :1].conj(), 0)
+        return np.r_[(now.T @ now.conj()).ravel() / len(now), turning, power.std()]
+
+    assert np.abs(statistics(ours) - statistics(peer)).max() < 0.02

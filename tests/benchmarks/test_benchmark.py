@@ -51,3 +51,27 @@ def test_peak_memory_is_measured_on_windows_too(monkeypatch):
         windows.setattr(sys, "platform", "win32")
         found = _peak_mb()
     assert found == 3
+
+
+def test_a_baseline_runs_its_own_code_and_the_table_goes_into_the_page(cli, tmp_path):
+    other = tmp_path / "other/unfolded"
+    (other / "cli").mkdir(parents=True)
+    (other / "__init__.py").touch()
+    (other / "cli/main.py").write_text(
+        f"main = lambda given: print(given, file=open({str(tmp_path / 'seen')!r}, 'w')) or 0"
+    )
+    (tmp_path / "page.md").write_text(
+        "before\n<!-- benchmark pairs -->\nold\n<!-- end -->\nafter\n"
+    )
+    cli("benchmark", "cases=[tiny_evaluate]", "repeats=1", "baseline=other", "pages=.", "out=run")
+    page = (tmp_path / "page.md").read_text("utf-8")
+    assert "blocks=8" in (tmp_path / "seen").read_text()
+    assert "| tiny_evaluate |" in page and "old" not in page and page.endswith("-->\nafter\n")
+    assert "no checkout" in cli("benchmark", "baseline=run", status=2)
+
+
+def test_portable_work_returns_its_result():
+    from unfolded.benchmarks import portable
+
+    assert 0 < portable.receiving("sfbc_relay", subcarriers=4096)[0]() < 0.01
+    assert -4 < portable.training("vi")[0]() < -1

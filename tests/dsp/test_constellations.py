@@ -9,7 +9,7 @@ from tests.support import close, normal
 from unfolded import Random
 from unfolded.dsp.constellations import constellation
 
-NAMES = ["bpsk", "qpsk", "8psk", "16qam", "64qam"]
+NAMES = ["bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam"]
 
 
 def q(x):
@@ -24,7 +24,7 @@ def awgn_ber(name, snr):
             if name == "bpsk"
             else 2 / 3 * q(np.sqrt(2 * snr) * np.sin(np.pi / 8))
         )
-    side = {"qpsk": 2, "16qam": 4, "64qam": 8}[name]
+    side = {"qpsk": 2, "16qam": 4, "64qam": 8, "256qam": 16}[name]
     total = 0
     for k in range(1, int(np.log2(side)) + 1):
         for i in range(int((1 - 2**-k) * side)):
@@ -44,7 +44,7 @@ def test_has_unit_power_and_neighbours_differ_in_one_bit(name):
     assert {int(np.sum(labels[a] != labels[b])) for a, b in neighbours} == {1}
 
 
-@pytest.mark.parametrize(("name", "snr_db"), list(zip(NAMES, [2, 5, 11, 10, 15], strict=True)))
+@pytest.mark.parametrize(("name", "snr_db"), list(zip(NAMES, [2, 5, 11, 10, 15, 21], strict=True)))
 def test_ber_on_awgn_meets_the_closed_form(name, snr_db):
     mapping, random, noise = constellation(name), Random(1), torch.tensor([10 ** (-snr_db / 10)])
     symbols, bits = mapping.modulate(random.integers(len(mapping.points), 1, 200_000), noise)
@@ -68,7 +68,7 @@ def test_posterior_is_bayes_rule_and_turns_hard_at_zero_variance(name):
     assert variance.max() < 1e-12
 
 
-@pytest.mark.parametrize("name", ["qpsk", "16qam", "64qam"])
+@pytest.mark.parametrize("name", ["qpsk", "16qam", "64qam", "256qam"])
 def test_llrs_equal_sionnas(name):
     from sionna.phy.mapping import Demapper
 

@@ -103,3 +103,22 @@ def test_prior_has_the_power_of_the_simulated_channels(name):
             x.abs().square().mean(0).sum(-1).numpy() for x in (taps, truth.channels[key])
         )
         assert np.allclose(found, wanted, rtol=0.2)
+
+
+def test_a_link_with_guard_tones_works_or_is_told_what_to_override():
+    import runpy
+
+    from tests.support import ROOT
+    from unfolded import InputError, Operator, make_receiver, score
+
+    guarded = runpy.run_path(ROOT / "examples/guarded_link.py")["Guarded"]
+    observation, truth = guarded().draw(200, 20.0)
+    best = score(make_receiver("genie")(observation, truth)[0], truth)["ber"]
+    for name in ("soft", "adaptive"):
+        assert score(make_receiver(name)(observation)[-1], truth)["ber"] < 2 * best
+
+    class Forgetful(guarded):
+        operator = Operator
+
+    with pytest.raises(InputError, match=r"51 symbols on a grid .* overrides all of `place`"):
+        make_receiver("soft")(Forgetful().draw(1, 20.0)[0])

@@ -6,6 +6,7 @@ import torch
 
 from tests.support import small_link
 from unfolded import InputError, NumericalError, make_receiver
+from unfolded.receivers.recomputation import recomputing
 from unfolded.receivers.vi import VariationalInference
 from unfolded.training.fit import fit
 from unfolded.training.job import Job
@@ -118,3 +119,22 @@ def test_fine_tuning_at_a_smaller_depth_saves_weights_that_load(tmp_path, depth)
     receiver = make_receiver("vi", weights="pretrained", link=LINK, iterations=depth)
     train(tmp_path, receiver, max_steps=1)
     assert make_receiver("vi", weights=tmp_path / "weights.pt").depth == depth
+
+
+@pytest.mark.parametrize("name", ["soft", "vi", "adaptive"])
+def test_recomputation_gives_the_same_gradients_and_keeps_no_layers_arrays(name):
+    observation, truth = small_link("multi_relay").draw(8, 20.0, precision="double")
+    gradients, kept = [], []
+    for is_on in (False, True):
+        receiver, sizes = make_receiver(name, iterations=6).unfold(), []
+        hooks = torch.autograd.graph.saved_tensors_hooks(
+            lambda x, sizes=sizes: sizes.append(x.numel()) or x, lambda x: x
+        )
+        with recomputing(is_on), hooks:
+            estimates = receiver(observation)
+        deep_loss(estimates, truth, "both", 1).backward()
+        gradients.append(
+            torch.cat([p.grad.ravel() for p in receiver.parameters() if p.grad is not None])
+        )
+        kept.append(sum(sizes))
+    assert torch.allclose(*gradients, atol=1e-6) and gradients[0].any() and kept[1] < kept[0] / 3

@@ -11,16 +11,21 @@ import torch
 from pydantic import Field
 
 from unfolded.benchmarks.cases import CASES, Case
+from unfolded.benchmarks.pairs import PAIRS
 from unfolded.benchmarks.timing import time_work
-from unfolded.errors import unknown, warn
+from unfolded.errors import InputError, unknown, warn
 from unfolded.formats.tables import write_csv
 from unfolded.process import Threads
+from unfolded.reporting.pages import check_pages, fill
 from unfolded.reporting.progress import progress_bar
+from unfolded.reporting.tables import Table
 from unfolded.runs.folder import claimed
-from unfolded.runs.keys import RunKeys
+from unfolded.runs.keys import RunKeys, Text
+from unfolded.settings import added
 
 COLUMNS = ("case", "a second", "MB", "against", "a second", "MB", "ratio", "target", "outputs")
 _CSV_COLUMNS = ("case", "rate", "peak_mb", "against", "other_rate", "other_peak_mb", *COLUMNS[6:])
+_PAIR_COLUMNS = ("case", "ms", "ms of the other", "ratio", "target", "BER or loss")
 
 
 class BenchmarkKeys(RunKeys):
@@ -29,20 +34,27 @@ class BenchmarkKeys(RunKeys):
     cases: Literal["all"] | tuple[str, ...]
     repeats: Annotated[int, Field(ge=1, le=1000)]
     threads: Threads | None
+    baseline: Text | None = added(None)
+    pages: Text | None = added(None)
 
     def check(self) -> None:
         for name in self.names:
-            if name not in CASES:
-                raise unknown("case", name, CASES)
+            if name not in CASES and name not in PAIRS:
+                raise unknown("case", name, [*CASES, *PAIRS])
+        if self.baseline and not Path(self.baseline, "unfolded", "__init__.py").is_file():
+            raise InputError(f"baseline={self.baseline} is no checkout of unfolded")
+        check_pages(self.pages)
 
     @property
     def names(self) -> list[str]:
-        return list(CASES if self.cases == "all" else self.cases)
+        return list(CASES | PAIRS if self.cases == "all" else self.cases)
 
 
-def benchmark(keys: BenchmarkKeys, folder: Path) -> tuple[str, list[list[str]]]:
-    """A description of the machine, and a row for each case."""
-    threads, rows = keys.threads or torch.get_num_threads(), []
+def benchmark(keys: BenchmarkKeys, folder: Path) -> list[Table]:
+    """Against peers, in work a second; and against a checkout or a size, in ms for each."""
+    threads, baseline = keys.threads or torch.get_num_threads(), keys.baseline
+    rows: list[list[str]] = []
+    pairs: list[list[str]] = []
     # Read by the processes that do the work.
     variables = {f"{library}_NUM_THREADS": str(threads) for library in ("OMP", "MKL", "OPENBLAS")}
     with (
@@ -51,10 +63,21 @@ def benchmark(keys: BenchmarkKeys, folder: Path) -> tuple[str, list[list[str]]]:
         progress_bar("benchmark", len(keys.names), "cases") as bar,
     ):
         for name in keys.names:
-            rows.append([name, *_measure(CASES[name], keys.repeats)])
-            write_csv(folder / "benchmark.csv", _CSV_COLUMNS, rows)
+            if name in CASES:
+                rows.append([name, *_measure(CASES[name], keys.repeats)])
+                write_csv(folder / "benchmark.csv", _CSV_COLUMNS, rows)
+            else:
+                cells = PAIRS[name].measure(Path(baseline) if baseline else None, keys.repeats)
+                pairs.append([name, *cells])
+                write_csv(folder / "pairs.csv", _PAIR_COLUMNS, pairs)
             bar.update()
-    return f"{_processor()}, {threads} threads, torch {torch.__version__}", rows
+    machine = f"{_processor()}, {threads} thread{'s' * (threads > 1)}, torch {torch.__version__}"
+    title = f"Median and range of {keys.repeats} repeats on {machine}:"
+    tables = {"peers": Table(title, COLUMNS, rows), "pairs": Table(title, _PAIR_COLUMNS, pairs)}
+    for name, table in tables.items():
+        if table.rows:
+            fill(keys.pages, f"benchmark {name}", table.markdown())
+    return [table for table in tables.values() if table.rows]
 
 
 def _measure(case: Case, repeats: int) -> list[str]:

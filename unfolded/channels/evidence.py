@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import median_filter, uniform_filter1d
+import scipy
 
 MIN_REALISATIONS = 10
 _MOST_VALUES = 2**20
@@ -49,12 +49,14 @@ class Evidence:
         turns = np.mean(rows[:, 1:] * rows[:, :-1].conj(), 0)
         turns /= np.sqrt(profile[1:] * profile[:-1]) + 1e-150
         run = min(_SMOOTH_RUN, size // 3) or 1
-        means = uniform_filter1d(turns, run, mode="constant")
+        means = scipy.ndimage.uniform_filter1d(turns, run, mode="constant")
         best = complex(means[np.abs(means).argmax()])
         # Few lines agree by chance.
         is_smooth = size >= 8 and abs(best) > _SMOOTH and len(rows) * run >= 16
         if is_smooth and size >= 32:
-            profile = median_filter(profile, 9, mode="mirror") + 1e-150  # junk tones are spikes
+            profile = (
+                scipy.ndimage.median_filter(profile, 9, mode="mirror") + 1e-150
+            )  # junk tones are spikes
         profile = profile / profile.sum()
         occupied, middle = 1 / np.sum(profile**2) / size, profile @ np.arange(size) / (size - 1)
         is_smooth &= bool(size >= 16 or occupied > 0.6)  # the taps of a sinc also agree

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy.signal.windows import blackmanharris
+import scipy
 
 from unfolded.channels.bases import principal
 
@@ -70,7 +70,7 @@ def fit_time(train: np.ndarray) -> tuple[np.ndarray, float]:
     parts, steps = np.vstack([traces.real, traces.imag]), traces.shape[1]
     factor = principal(parts.T)
     energy = np.sum(factor**2, 0)
-    window = blackmanharris(steps + 2)[1:-1]
+    window = scipy.signal.windows.blackmanharris(steps + 2)[1:-1]
     spectra = np.fft.rfft(parts * window) / np.linalg.norm(window)
     fast = spectra[:, spectra.shape[1] // 2 :]
     noise = float(np.median(np.sum(np.abs(fast) ** 2, 0)))  # in each direction

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.signal import convolve
+import scipy
 
 from unfolded.channels.bases import product
 
@@ -47,7 +47,10 @@ class Structure:
         pairs += [(self._constant, b) for b in second.parts if self.mean.any()]
         pairs += [(a, second._constant) for a in self.parts if second.mean.any()]
         parts = (
-            Part(convolve(a.across, b.across), product(*(_after(x.time, skip) for x in (a, b))))
+            Part(
+                scipy.signal.convolve(a.across, b.across),
+                product(*(_after(x.time, skip) for x in (a, b))),
+            )
             for a, b in pairs
         )
         return type(self)(np.convolve(self.mean, second.mean), tuple(parts))

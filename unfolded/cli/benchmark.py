@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from unfolded.benchmarks.run import COLUMNS, BenchmarkKeys, benchmark
+from unfolded.benchmarks.run import BenchmarkKeys, benchmark
 from unfolded.cli.verb import Verb
 from unfolded.errors import NumericalError
 from unfolded.reporting.tables import print_table
@@ -12,9 +12,10 @@ class Benchmark(Verb):
     Keys = BenchmarkKeys
 
     def run(self, folder: Path) -> None:
-        machine, rows = benchmark(self.keys, folder)
-        print_table(f"Median and range of {self.keys.repeats} repeats on {machine}", COLUMNS, rows)
-        print("Sionna's blocks solve more general problems than ours do.")
-        print(f"Results: {folder / 'benchmark.csv'}")
+        tables = benchmark(self.keys, folder)
+        for table in tables:
+            print_table(table.title, table.columns, table.rows)
+        print(f"Sionna's blocks solve more general problems than ours do.\nResults: {folder}")
+        rows = [row for table in tables for row in table.rows]
         if differing := [row[0] for row in rows if row[-1].startswith("DISAGREE")]:
             raise NumericalError(f"the two sides disagree in: {', '.join(differing)}")

@@ -1,12 +1,15 @@
 """The `unfolded` command. It imports little, so that help and mistakes are answered at once."""
 
+import atexit
+import gc
 import io
 import os
 import re
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from unfolded import __version__
@@ -50,7 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if verb not in VERBS:
             raise unknown("verb", verb, VERBS)
-        from unfolded.cli.launch import launch
+        with _without_collection():
+            from unfolded.cli.launch import launch
 
         with warnings.catch_warnings():
             _show_warnings_plainly()
@@ -66,6 +70,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Torch makes a million objects that live to the end. Searching them again and again for
+    garbage takes a fifth of the start, and of the exit."""
+    if "torch" in sys.modules or not gc.isenabled():  # the process is someone else's
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
 
 
 def _verb_being_completed() -> str | None:

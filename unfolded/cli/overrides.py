@@ -8,7 +8,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from unfolded.errors import warn
 
 _TEXT_KEYS = re.compile(
-    r"\+{0,2}(out|output|input|variable|delays|weights|link\.(profile|channel_file)|wandb\.(?!mode|tags)\w+"
+    r"\+{0,2}(out|output|input|variable|delays|baseline|pages|weights|link\.(profile|channel_file)|wandb\.(?!mode|tags)\w+"
     r"|hydra\.(run\.dir|sweep\.dir|sweep\.subdir))"
 )
 _SWEEP = re.compile(r"(choice|glob|sort|shuffle|tag)\(.*\)")

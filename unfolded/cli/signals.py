@@ -75,6 +75,7 @@ class Detect(_WritesFile):
         if path.resolve() == source.resolve():
             raise InputError(f"output={path} would overwrite the input")
         with using_threads(self.keys.threads):
-            observation = read_observation(source, self.link, self.keys.precision)
+            is_told = self.receiver.needs_noise_level(self.link)
+            observation = read_observation(source, self.link, self.keys.precision, is_told)
             detect(path, observation, self.receiver, self.keys.device)
         print(f"Wrote the estimates of {len(observation.samples)} blocks to {path}")

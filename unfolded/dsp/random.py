@@ -55,6 +55,9 @@ class Random:
     """The random numbers of one batch, fixed by (seed, split, step, rank).
 
     Both precisions see the same numbers, so their results can be compared block by block.
+
+    >>> Random(seed=1).normal(2, 3).shape
+    torch.Size([2, 3])
     """
 
     def __init__(
@@ -88,6 +91,7 @@ class Random:
         return torch.view_as_complex(parts.to(self.dtype).mul_(math.sqrt(0.5)))
 
     def integers(self, below: int, *shape: int) -> Tensor:
+        """Uniform on 0 to `below` - 1."""
         return torch.randint(below, shape, generator=self._generator, device=self.device)
 
     def aside(self) -> "Random":

@@ -44,7 +44,11 @@ def write_results(path: Path, results: Sequence[Result]) -> None:
 
 
 def read_results(path: str | Path) -> Results:
-    """The rows of a `results.csv`, or of a run's folder. A spreadsheet may have saved it again."""
+    """The `Result` rows that a run wrote, as `evaluate` returns them.
+
+    Args:
+        path: a run's folder, or its `results.csv`. A spreadsheet may have saved it again.
+    """
     path = Path(path, "results.csv") if Path(path).is_dir() else Path(path)
     text = read_text(path, 2**30)
     delimiter = max(",;\t", key=text.partition("\n")[0].count)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unfolded.errors import InputError, warn
 from unfolded.evaluation.monte_carlo import Plan, draw_batches, receive
+from unfolded.evaluation.plausibility import misfits
 from unfolded.formats.arrays import ArrayFile, write_arrays
 from unfolded.formats.versions import check_version
 from unfolded.links.base import SNR_LIMITS_DB, Link
@@ -22,10 +23,12 @@ _VERSION = 1
 _MAX_VALUES = 2**26
 # The receiver's prior is the user's choice. Other settings say what the samples mean.
 _STATISTICS = (
-    *("doppler", "profile", "channel_file", "delay_spread", "oversampling", "taps"),
-    *("speed", "carrier", "clusters", "angle_spread"),
+    *("doppler", "profile", "delay_spread", "oversampling", "taps"),
+    *("speed", "carrier", "clusters", "angle_spread", "channel_", "rician", "path_delays"),
+    *("frequency_offset", "timing_offset", "relay_backoff"),
 )
-_LARGEST_SAMPLE = 1e4
+# The second is for a receiver that finds the scale itself; its square must fit single precision.
+_LARGEST_SAMPLE, _LARGEST_AT_ANY_SCALE = 1e4, 1e15
 
 
 def check_size(link: Link, blocks: int, where: str) -> None:
@@ -45,6 +48,7 @@ def simulate(path: Path, link: Link, snr_db: float, plan: Plan, blocks: int) -> 
             "bits": truth.bits.to(torch.uint8),
             "symbols": truth.symbols,
             **_named(truth.channels),
+            **({f"{k}_offset": x for k, x in vars(truth.offsets).items()} if truth.offsets else {}),
             **({} if truth.messages is None else {"messages": truth.messages.to(torch.uint8)}),
         }
         for observation, truth in draw_batches(link, snr_db, plan, blocks)
@@ -66,15 +70,18 @@ def detect(path: Path, observation: Observation, receiver: Receiver, device: str
             found["channel_variance"] = estimate.channel_variance
         if code := observation.link.channel_code:
             found["messages"] = code.decode(estimate.llr).to(torch.uint8)
-        return found | _named(estimate.channels)
+        return found | estimate.conditions | _named(estimate.channels)
 
     receiver.to(device)
     starts = range(0, len(observation.samples), observation.link.batch_size)
     _write(path, observation.link, map(batch, starts))
 
 
-def read_observation(path: Path, link: Link, precision: str) -> Observation:
-    """`samples`, `pilots` and `noise_variance`. The last two may be given once for all blocks."""
+def read_observation(path: Path, link: Link, precision: str, is_told: bool = True) -> Observation:
+    """`samples`, `pilots` and `noise_variance`. The last two may be given once for all blocks.
+
+    A receiver that is not told the noise needs no `noise_variance`, and takes any scale.
+    """
     file = ArrayFile(path)
     if "format_version" in file.names:
         check_version(path, int(file.read("format_version").real.flat[0]), _VERSION)
@@ -86,13 +93,9 @@ def read_observation(path: Path, link: Link, precision: str) -> Observation:
     samples = _shaped(path, "samples", samples, link.sample_shape, blocks)
     check_size(link, blocks, str(path))
     pilots = _shaped(path, "pilots", file.read("pilots"), tuple(own_pilots.shape[1:]), blocks)
-    noise = _shaped(path, "noise_variance", file.read("noise_variance"), (), blocks)
-    low, high = (link.noise_at_0_db * 10 ** (-limit / 10) for limit in SNR_LIMITS_DB[::-1])
-    if noise.imag.any() or noise.real.min() < 0.99 * low or noise.real.max() > 1.01 * high:
-        raise InputError(
-            f"{path}: 'noise_variance' must be real, from {low:g} to {high:g} (not dB)"
-        )
-    if max(np.abs(samples).max(), np.abs(pilots).max()) > _LARGEST_SAMPLE:
+    noise = _noise(file, link, blocks) if is_told else np.full(1, np.nan)
+    largest = _LARGEST_SAMPLE if is_told else _LARGEST_AT_ANY_SCALE
+    if np.abs(samples).max() > largest or np.abs(pilots).max() > _LARGEST_SAMPLE:
         raise InputError(f"{path}: values are far too large; scale them to a channel of unit power")
     if not link.accepts_any_pilots and not np.allclose(pilots, own_pilots.numpy(), atol=1e-4):
         raise InputError(f"{path}: 'pilots' differ from the fixed pilots of {link.name}")
@@ -103,7 +106,25 @@ def read_observation(path: Path, link: Link, precision: str) -> Observation:
         torch.tensor(np.ascontiguousarray(part), dtype=dtype) for part in (samples, pilots, noise)
     )
     received, known, variance = (tensor.expand(blocks, *tensor.shape[1:]) for tensor in tensors)
-    return Observation(link, received, known, variance.real.contiguous())
+    observation = Observation(link, received, known, variance.real.contiguous())
+    other = ", or use receiver=adaptive" * (link.antenna_count == 1)
+    for misfit in misfits(observation) if is_told else ():
+        warn(f"{path}: {misfit}{other}.")
+    return observation
+
+
+def _noise(file: ArrayFile, link: Link, blocks: int) -> np.ndarray:
+    if "noise_variance" not in file.names and link.antenna_count == 1:
+        raise InputError(
+            f"{file.path}: no variable 'noise_variance'. receiver=adaptive needs none."
+        )
+    noise = _shaped(file.path, "noise_variance", file.read("noise_variance"), (), blocks)
+    low, high = (link.noise_at_0_db * 10 ** (-limit / 10) for limit in SNR_LIMITS_DB[::-1])
+    if noise.imag.any() or noise.real.min() < 0.99 * low or noise.real.max() > 1.01 * high:
+        raise InputError(
+            f"{file.path}: 'noise_variance' must be real, from {low:g} to {high:g} (not dB)"
+        )
+    return noise
 
 
 def _shaped(
@@ -144,7 +165,8 @@ def _design(link: Link, noise_variance: Tensor) -> dict[str, np.ndarray]:
 def _check_design(file: ArrayFile, link: Link, noise_variance: float) -> None:
     for name, own in _design(link, torch.tensor([noise_variance], dtype=torch.float64)).items():
         saved = file.read(name).ravel() if name in file.names else own.ravel()
-        if saved.size != own.size or not np.allclose(saved, own.ravel(), 1e-4, 1e-6):
+        known = ~np.isnan(own.ravel())  # a relay's gain follows the noise, which may be unknown
+        if saved.size != own.size or not np.allclose(saved[known], own.ravel()[known], 1e-4, 1e-6):
             raise InputError(
                 f"{file.path}: '{name}' differs from that of link.design={link.design}"
             )

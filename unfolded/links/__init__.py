@@ -1,4 +1,4 @@
-"""The five systems, from bits to received samples."""
+"""The systems, from bits to received samples."""
 
 from typing import Any
 
@@ -27,5 +27,14 @@ def link_class(name: str | type[Link]) -> type[Link]:
 
 
 def make_link(name: str | type[Link], **settings: Any) -> Link:
-    """The link called `name`, or your own as its class or `package.module.Class`."""
+    """The link called `name`, or your own as its class or `package.module.Class`.
+
+    Args:
+        name: `multi_relay`, `mobile_relay`, `sfbc_relay`, `ofdma_uplink`, `single_carrier_relay`
+            or `mimo_uplink`.
+        settings: its `link.` keys. The defaults are its paper's.
+
+    >>> make_link("multi_relay", pilots=32).grid
+    (1, 128)
+    """
     return link_class(name)(**settings)

@@ -70,7 +70,16 @@ def per_link(function: Function) -> Function:
 
 
 class Link(Settings):
-    """A transmission system, from bits to received samples. Its fields are its settings."""
+    """A transmission system, from bits to received samples. Its fields are its settings.
+
+    It is immutable. A subclass gives `grid`, `paths` and `transmit`; receivers then see it through
+    its `operator`.
+
+    >>> from unfolded import make_link
+    >>> observation, truth = make_link("multi_relay").replace(pilots=32).draw(blocks=8, snr_db=20)
+    >>> tuple(observation.samples.shape), tuple(truth.bits.shape)
+    ((8, 1, 128), (8, 128, 2))
+    """
 
     prefix: ClassVar[str] = "link."
     name: ClassVar[str]
@@ -142,7 +151,13 @@ class Link(Settings):
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
-        """Send `symbols` (blocks, S); return the received samples, the pilots and the channels."""
+        """The simulator: the received samples (blocks, *sample_shape), the pilots, the channels.
+
+        Args:
+            symbols: of unit power, (blocks, symbol_count).
+            noise_variance: of the destination, (blocks,).
+            random: the only source of chance that it may use.
+        """
 
     @abstractmethod
     def paths(self) -> tuple[list[Hop], bool]:
@@ -252,8 +267,14 @@ class Link(Settings):
     ) -> tuple[Observation, Truth]:
         """A batch at one SNR, or at one SNR for each block.
 
-        (seed, split, step, rank) fix its bits, channels and noise, whatever the SNR. Give `bits`
-        (blocks, symbol_count·bits a symbol) to send your own, such as codewords.
+        Args:
+            blocks: how many.
+            snr_db: a number, or (blocks,).
+            seed: with `split`, `step` and `rank`, it fixes the bits, channels and noise, whatever
+                the SNR.
+            bits: your own, such as codewords, (blocks, symbol_count·bits a symbol).
+            split: `train`, `validation` or `test`, which never share a block.
+            precision: `single` or `double`. Both draw the same blocks.
         """
         blocks, most = plain(blocks), max(1, _MAX_VALUES_A_DRAW // self.block_values)
         if not isinstance(blocks, int) or not 1 <= blocks <= most:
@@ -384,6 +405,7 @@ class Link(Settings):
         return design
 
     def replace(self, **changes: Any) -> Self:
+        """A checked copy with some settings changed."""
         kept = {"design": self.design_in_use} if self.design_in_use else {}
         return super().replace(**kept | changes)
 
@@ -439,7 +461,12 @@ class Link(Settings):
             return []
 
     def hop(self, taps: int, dopplers: tuple[float, ...] = (), steps: int = 1) -> Hop:
-        """A hop from `channel_file` or `profile`, with `dopplers` in cycles a step."""
+        """A hop from `channel_file` or `profile`, over `steps` instants.
+
+        Args:
+            taps: the length of the exponential and uniform profiles.
+            dopplers: the largest shift of each end that moves, in cycles a step.
+        """
         if self.channel_file is not None:
             hop = measured_hop(self.channel_source, steps)
             self.warn_of_file(hop, self.sample_rate_hz)

@@ -59,6 +59,8 @@ class Truth(_Blocks):
     Attributes:
         bits: (blocks, symbols, bits a symbol).
         symbols: (blocks, symbols).
+        channels: `end_to_end`, and `sr`, `rd` or `sd` where a link has them. Its docstring and
+            its page give the shapes.
         scored_symbols, scored_steps: the parts of the symbol axis, and of the channels' last
             axis, that count. Overlapping frames leave their edges to their neighbours.
         messages: (blocks, codewords, bits), if the link's code made the bits.

@@ -114,6 +114,9 @@ class OfdmaUplink(Link):
             )
         elif self.unknowns > 0.2 * self.subcarriers:
             warn("link.users times the taps is over a fifth of link.subcarriers, the paper's limit")
+        most = 0.5 / (1 + self.cyclic_prefix / self.subcarriers)
+        if self.setting("frequency_offset") > most and self.training == "superimposed":
+            warn(f"link.frequency_offset: pilots that are one pulse a symbol alias past {most:.3f}")
         if self.cycles > 0.1 * self.symbols and not self.vary_within_symbol:
             warn("link.doppler_hz changes the channel within a symbol; set link.vary_within_symbol")
 

@@ -7,6 +7,7 @@ responses are described in `unfolded.priors.given`.
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from unfolded.dsp.ofdm import to_tones
 from unfolded.dsp.tensors import TINY, power, sum_axis
+from unfolded.errors import InputError
 from unfolded.links.blocks import Channels, Observation
 from unfolded.priors.given import ChannelPrior
 
@@ -32,6 +34,12 @@ class Operator(Generic[LinkT]):
 
     With several receive antennas, T counts each antenna's OFDM symbols in turn, and a path has a
     gain of its own on each row. `by_antenna` gives them an axis.
+
+    Shapes: B blocks, S symbols, P paths, T OFDM symbols, K tones and C channel coefficients.
+
+    Args:
+        observation: the batch that it describes.
+        tolerance: the share of the channel's energy that the prior's basis may leave out.
     """
 
     def __init__(self, observation: Observation, tolerance: float = 1e-6) -> None:
@@ -46,23 +54,31 @@ class Operator(Generic[LinkT]):
     @cached_property
     def pilots(self) -> Tensor:
         """The known part of the grid, (B or 1, P, T, K)."""
-        return self.to_antennas(self.observation.pilots[:, None])
+        pilots, grid = self.observation.pilots, self.link.grid
+        if pilots.dim() != 3 or any(
+            n not in (1, size) for n, size in zip(pilots.shape[1:], grid, strict=True)
+        ):
+            raise InputError(
+                f"link={self.link.name} returns pilots of the shape {tuple(pilots.shape)}. Return "
+                f"(blocks, {grid[0]}, {grid[1]}), or give it an operator that overrides `pilots`."
+            )
+        return self.to_antennas(pilots[:, None])
 
     def place(self, symbols: Tensor) -> Tensor:
         """The grid of `symbols` (B, S). Linear over the reals."""
-        return self.to_antennas(symbols.reshape(len(symbols), 1, *self.link.grid))
+        return self.to_antennas(self._on_grid(symbols))
 
     def collect(self, grid: Tensor) -> Tensor:
         """The adjoint of `place`."""
-        return sum_axis(self.by_antenna(grid), 2).flatten(1)
+        return self._off_grid(grid)
 
     def place_power(self, variance: Tensor) -> Tensor:
         """The variance on the grid of independent symbols of this `variance`."""
-        return self.to_antennas(variance.reshape(len(variance), 1, *self.link.grid))
+        return self.to_antennas(self._on_grid(variance))
 
     def collect_power(self, grid: Tensor) -> Tensor:
         """The adjoint of `place_power`."""
-        return sum_axis(self.by_antenna(grid), 2).flatten(1)
+        return self._off_grid(grid)
 
     def noise(self, gains: Tensor) -> Tensor:
         """The noise on each tone, forwarded noise included, given E|response|² as `gains`."""
@@ -75,6 +91,7 @@ class Operator(Generic[LinkT]):
         return {"end_to_end": self.prior.taps(coefficients)[:, 0]}
 
     def response_of(self, channels: Channels) -> Tensor:
+        """The response (B, P, branches, T or 1, K) of named channels, such as the true ones."""
         if self.scores_tones:
             return channels["end_to_end"].flatten(2, 3)[:, :, None]
         return self.prior.response_of(channels["end_to_end"][:, None])
@@ -83,6 +100,23 @@ class Operator(Generic[LinkT]):
     def scores_tones(self) -> bool:
         """Whether `end_to_end` is the gain (B, P, antennas, symbols, K) on each tone, not taps."""
         return self.link.antenna_count > 1
+
+    def _require_full_grid(self) -> None:
+        link = self.link
+        if link.symbol_count != math.prod(link.grid):
+            raise InputError(
+                f"link={link.name} has {link.symbol_count} symbols on a grid of {link.grid}. "
+                "Give it an `operator` that overrides all of `place`, `collect`, `place_power` and "
+                "`collect_power`, as the manual's page on extending shows."
+            )
+
+    def _off_grid(self, grid: Tensor) -> Tensor:
+        self._require_full_grid()
+        return sum_axis(self.by_antenna(grid), 2).flatten(1)
+
+    def _on_grid(self, values: Tensor) -> Tensor:
+        self._require_full_grid()
+        return values.reshape(len(values), 1, *self.link.grid)
 
     # What receivers use.
 
@@ -139,6 +173,7 @@ class Operator(Generic[LinkT]):
         return mean, torch.ones_like(mean.real)
 
     def transmit(self, symbols: Tensor) -> Tensor:
+        """The grid (B, P, T, K) of the pilots and `symbols` (B, S)."""
         return self.pilots + self.place(symbols)
 
     def apply(self, response: Tensor, symbols: Tensor) -> Tensor:

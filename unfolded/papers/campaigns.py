@@ -13,20 +13,22 @@ from unfolded.formats.files import write_text
 from unfolded.formats.tables import write_csv
 from unfolded.papers import PAPERS
 from unfolded.papers.claims import Finding
-from unfolded.papers.design_study import DESIGN_STUDIES
+from unfolded.papers.design_study import DESIGN_STUDIES, DesignStudy
 from unfolded.papers.lab import Lab
 from unfolded.papers.report import Section, write_report
-from unfolded.papers.study import STUDIES
+from unfolded.papers.study import STUDIES, Study
+from unfolded.papers.withheld_study import WITHHELD_STUDIES, WithheldStudy
 from unfolded.process import using_threads
+from unfolded.reporting.pages import check_pages, fill
 from unfolded.reporting.progress import progress_bar
 from unfolded.reporting.tables import Table
 from unfolded.reporting.tracking import WandbSettings
 from unfolded.runs.folder import claimed
-from unfolded.runs.keys import ComputingKeys
+from unfolded.runs.keys import ComputingKeys, Text
 from unfolded.settings import added
 
 LabMaker = Callable[..., Lab]
-Outcome = tuple[list[Table], list[Path]]
+Outcome = tuple[dict[str, Table], list[Path]]
 
 _CLAIM_COLUMNS = (
     "paper",
@@ -40,6 +42,11 @@ _CLAIM_COLUMNS = (
 )
 # A study's `effort=quick`, and its runs away from the training settings, divide its blocks.
 _QUICK, _AWAY = 10, 4
+_STUDIES: dict[str, Mapping[str, Any]] = {
+    "receivers": STUDIES,
+    "designs": DESIGN_STUDIES,
+    "withheld": WITHHELD_STUDIES,
+}
 
 
 class CampaignKeys(ComputingKeys):
@@ -63,11 +70,13 @@ class StudyKeys(CampaignKeys):
     verb: ClassVar[str] = "study"
 
     links: str
-    of: Literal["receivers", "designs"] = added("receivers")
+    of: Literal["receivers", "designs", "withheld"] = added("receivers")
+    pages: Text | None = added(None)
 
     def check(self) -> None:
         super().check()
-        known = ["all", *(STUDIES if self.of == "receivers" else DESIGN_STUDIES)]
+        check_pages(self.pages)
+        known = ["all", *_STUDIES[self.of]]
         if self.links not in known:
             raise unknown("link", self.links, known)
 
@@ -97,38 +106,45 @@ def reproduce(keys: ReproduceKeys, folder: Path) -> list[Finding]:
 def study(keys: StudyKeys, folder: Path) -> list[Table]:
     tables: list[Table] = []
     with claimed(folder, keys) as tracker, _labs(keys, folder) as make_lab:
-        for found, plots in _STUDIES_OF[keys.of](keys, make_lab, folder):
-            tables += found
+        for name, each in _STUDIES[keys.of].items():
+            if keys.links not in ("all", name):
+                continue
+            blocks = each.full_blocks // (_QUICK if keys.effort == "quick" else 1)
+            found, plots = _RUNS[keys.of](each, blocks, make_lab, folder)
+            tables += found.values()
             tracker.plots(plots)
+            for kind, table in found.items():
+                fill(keys.pages, f"{kind} {name}", table.markdown())
             write_text(folder / "tables.md", "\n".join(table.markdown() for table in tables))
         for index, table in enumerate(tables):
             tracker.table(f"table_{index}", table.columns, table.rows)
     return tables
 
 
-def _receivers(keys: StudyKeys, make_lab: LabMaker, folder: Path) -> Iterator[Outcome]:
-    for each, blocks in _chosen(keys, STUDIES):
-        lab = make_lab(blocks)
-        tables = [each.side_by_side(lab), each.away_from_training(make_lab(blocks // _AWAY))]
-        yield tables, each.draw(lab, folder)
+def _receivers(each: Study, blocks: int, make_lab: LabMaker, folder: Path) -> Outcome:
+    lab, coarse = make_lab(blocks), make_lab(blocks // _AWAY)
+    tables = {"receivers": each.side_by_side(lab), "away": each.away_from_training(coarse)}
+    return tables, each.draw(lab, folder)
 
 
-def _designs(keys: StudyKeys, make_lab: LabMaker, folder: Path) -> Iterator[Outcome]:
-    for each, blocks in _chosen(keys, DESIGN_STUDIES):
-        searched = each.search(make_lab(blocks // (2 * _AWAY), "validation"))
-        coarse = make_lab(blocks // _AWAY)
-        lab = make_lab(blocks)
-        tables = [each.side_by_side(lab, coarse, searched), *each.goodput(lab, searched)]
-        tables += [each.away_from_training(coarse, searched), each.on_air()]
-        yield tables, each.draw(coarse, searched, folder)
+def _designs(each: DesignStudy, blocks: int, make_lab: LabMaker, folder: Path) -> Outcome:
+    searched = each.search(make_lab(blocks // (2 * _AWAY), "validation"))
+    lab, coarse = make_lab(blocks), make_lab(blocks // _AWAY)
+    tables = {"designs": each.side_by_side(lab, coarse, searched)}
+    tables |= {"goodput": each.goodput(lab, searched)} if each.goodput_rates else {}
+    tables |= {"designs away": each.away_from_training(coarse, searched), "peaks": each.on_air()}
+    return tables, each.draw(coarse, searched, folder)
 
 
-_STUDIES_OF = {"receivers": _receivers, "designs": _designs}
+def _withheld(each: WithheldStudy, blocks: int, make_lab: LabMaker, _: Path) -> Outcome:
+    return {"withheld": each.table(make_lab(blocks))}, []
 
 
-def _chosen(keys: StudyKeys, studies: Mapping[str, Any]) -> Iterator[tuple[Any, int]]:
-    for each in (each for key, each in studies.items() if keys.links in ("all", key)):
-        yield each, each.full_blocks // (_QUICK if keys.effort == "quick" else 1)
+_RUNS: dict[str, Callable[..., Outcome]] = {
+    "receivers": _receivers,
+    "designs": _designs,
+    "withheld": _withheld,
+}
 
 
 @contextmanager

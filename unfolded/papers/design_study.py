@@ -81,7 +81,7 @@ class DesignStudy:
         title = f"`{self.probe.link}`: {what}, {lab.plan.blocks} blocks:"
         return Table(title, ["Change", *probes], rows)
 
-    def goodput(self, lab: Lab, searched: Changes) -> list[Table]:
+    def goodput(self, lab: Lab, searched: Changes) -> Table:
         """Where a design changes the bits a block, error rates alone would not be fair."""
         probes, rows = self.contenders(searched), []
         for rate in self.goodput_rates:
@@ -96,7 +96,7 @@ class DesignStudy:
             rows.append([f"{rate:g}", *(format_interval(jackknife(x), True) for x in cells)])
         what = f"goodput at {self.probe.snr_db:g} dB, {lab.plan.blocks} blocks"
         columns = ["Code rate", *probes, "Gain (%)"]
-        return [Table(f"`{self.probe.link}`: {what}:", columns, rows)] * bool(rows)
+        return Table(f"`{self.probe.link}`: {what}:", columns, rows)
 
     def on_air(self) -> Table:
         links = (probe.build_link() for probe in (self.probe, self._learned))
@@ -195,7 +195,7 @@ _STUDIES = (
     ),
     DesignStudy(
         _soft("sfbc_relay", "ber", 6),
-        full_blocks=2400,
+        full_blocks=1200,
         points=(0, 6),
         curve=(2, 4, 6, 8),
         coded_curve=(-6, -4, -2, 0),
@@ -204,7 +204,7 @@ _STUDIES = (
     ),
     DesignStudy(
         _soft("single_carrier_relay", "ber", 20),
-        full_blocks=600,
+        full_blocks=320,
         points=(5, 10, 20, 30),
         curve=(8, 12, 16, 20, 24),
         coded_curve=(1, 4, 7, 10),
@@ -216,7 +216,7 @@ _STUDIES = (
     ),
     DesignStudy(
         Probe("mimo_uplink", "soft", "ber", 10, settings={"subcarriers": 96, "cyclic_prefix": 7}),
-        full_blocks=144,
+        full_blocks=96,
         points=(0, 10),
         curve=(4, 7, 10, 13),
         coded_curve=(-3, 0, 3),

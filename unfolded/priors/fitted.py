@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 from torch import Tensor
 
 from unfolded.channels.structure import Structure
@@ -40,7 +40,7 @@ class FittedPrior(ChannelPrior):
                 covariance += np.kron(across @ part.across @ across.T, time @ time.conj().T)
             means.append(np.kron(across @ path.mean, over.sum(1)))
             factors.append(_root(covariance))
-        return cls(basis, np.concatenate(means), block_diag(*factors))
+        return cls(basis, np.concatenate(means), scipy.linalg.block_diag(*factors))
 
     def posterior(
         self, grid: Tensor, weights: Tensor, evidence: Tensor, strength: Tensor | float = 1.0

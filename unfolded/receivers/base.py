@@ -18,6 +18,7 @@ from unfolded.links.impairments import window
 from unfolded.links.operator import Operator
 from unfolded.priors.given import ChannelPrior
 from unfolded.receivers.own_layers import call_converted, in_other_precision
+from unfolded.receivers.recomputation import is_recomputing, recomputed, recomputing
 from unfolded.receivers.values import Layer, Learnable, Value
 from unfolded.settings import Settings
 
@@ -27,6 +28,7 @@ class Estimate:
     """The result of one iteration.
 
     Attributes:
+        channels: by name, in the shapes of `Truth.channels`.
         symbols: unbiased estimates before any decision, (blocks, symbols).
         variance: of their error, as the receiver sees it.
         llr: log P(1) - log P(0) for each bit, (blocks, symbols, bits a symbol).
@@ -43,6 +45,7 @@ class Estimate:
 
     @property
     def bits(self) -> Tensor:
+        """The decisions, in the shape of `llr`."""
         return self.llr > 0
 
 
@@ -51,6 +54,13 @@ class State:
     """What one layer hands to the next. Subclass it to carry more tensors, blocks first.
 
     Blocks marked `converged` (blocks,) keep their result and cost no more time.
+
+    Attributes:
+        channels: by name, in the shapes of the link's own. `operator.channels` makes them.
+        symbols: unbiased estimates, (blocks, symbols).
+        variance: of their error, (blocks, symbols).
+        channel_variance: of the error of each entry of `end_to_end`.
+        conditions: anything else to report, by name, each (blocks,).
     """
 
     channels: Channels
@@ -94,6 +104,9 @@ class Receiver(nn.Module):
 
     Subclasses write `start` and `step` against the link's `Operator`, and hold whatever
     unfolding may learn as `Value` attributes.
+
+    Args:
+        options: the fields of its `Options`. `iterations` counts the steps after the start.
     """
 
     name: ClassVar[str]
@@ -130,9 +143,11 @@ class Receiver(nn.Module):
         self.confidence = Value(1.0)
 
     def start(self, operator: Any, layer: Layer) -> State:
+        """The first estimate, from the link's `Operator` for this batch."""
         raise NotImplementedError
 
     def step(self, operator: Any, state: Any, layer: Layer) -> State:
+        """One iteration, from the `state` that the last one returned."""
         raise NotImplementedError
 
     def check(self, link: Link) -> None:
@@ -156,6 +171,7 @@ class Receiver(nn.Module):
         return None
 
     def depth_on(self, link: Link) -> int:
+        """The steps that it takes by default on this link."""
         return self.depth
 
     def learnables_on(self, link: Link) -> list[str]:
@@ -168,6 +184,7 @@ class Receiver(nn.Module):
         return list(self.learnables)
 
     def needs_noise_level(self, link: Link) -> bool:
+        """If not, `detect` asks for no `noise_variance` and takes samples at any scale."""
         return True
 
     @property
@@ -206,7 +223,8 @@ class Receiver(nn.Module):
         if isinstance(given, Observation):
             dtype = given.samples.dtype
             if stored := in_other_precision(self, dtype):
-                return call_converted(self, stored, dtype, arguments, keywords)
+                with recomputing(False):  # the converted weights last only for this call
+                    return call_converted(self, stored, dtype, arguments, keywords)
         return super().__call__(*arguments, **keywords)
 
     def forward(self, observation: Observation, depth: int | None = None) -> list[Estimate]:
@@ -227,10 +245,20 @@ class Receiver(nn.Module):
                     rows = busy if rows is None else rows[busy]
                     state, snr = take(state, busy), snr[busy]
                     operator = self._bind(take(observation, rows))
-            state = self.step(operator, state, Layer(index, snr))
-            estimate = self._report(link, state, Layer(index, snr))
+            state, estimate = self._advance(operator, state, Layer(index, snr))
             estimates.append(estimate if rows is None else _merge(estimates[-1], rows, estimate))
         return estimates + estimates[-1:] * (depth + 1 - len(estimates))
+
+    def _advance(
+        self, operator: Operator[Any], state: State, layer: Layer
+    ) -> tuple[State, Estimate]:
+        def run(bound: Operator[Any]) -> tuple[State, Estimate]:
+            new = self.step(bound, state, layer)
+            return new, self._report(bound.link, new, layer)
+
+        if is_recomputing():  # with a fresh operator, whose cached parts are as yet unmade
+            return recomputed(lambda: run(self._bind(operator.observation)))
+        return run(operator)
 
     def _bind(self, observation: Observation, *tolerance: float) -> Operator[Any]:
         """The link's operator, with this receiver's prior."""

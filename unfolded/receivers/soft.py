@@ -58,7 +58,7 @@ class Soft(Receiver):
 
     1. takes each symbol's posterior mean and variance;
     2. updates the channel under the link's prior. Each tone is weighted by its noise plus what
-       the doubt about its symbol adds;
+       its symbol's variance adds;
     3. removes each tone's own influence from its channel, so that a wrong decision cannot
        confirm itself;
     4. cancels interference and equalises, with the channel's error added to the noise.
@@ -275,7 +275,7 @@ def believe(operator: Operator[Any], mean: Tensor, variance: Tensor) -> Belief:
 
 
 def _noise(operator: Operator[Any], gains: Tensor, belief: Belief) -> Tensor:
-    """Noise, what the basis leaves out, and leakage from doubtful symbols on other tones."""
+    """Noise, what the basis leaves out, and leakage from uncertain symbols on other tones."""
     return operator.disturbance(gains) + operator.prior.leak(gains, belief.grid_variance)
 
 

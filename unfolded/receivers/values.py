@@ -21,7 +21,9 @@ _TONES_AT_ONCE = 2**13
 class Layer:
     """Where the loop stands. Layer 0 is the start.
 
-    `snr` (blocks, 1) runs from -1 to 1 over the link's SNR range, and stays there beyond it.
+    Attributes:
+        index: from 0 to the depth.
+        snr: (blocks, 1), from -1 to 1 over the link's SNR range. It stays there beyond it.
     """
 
     index: int
@@ -78,8 +80,14 @@ class Value(Learnable):
     learns its level and its slope over the SNR.
 
     Args:
+        classical: the paper's setting.
+        start: where training begins, if not at `classical`.
+        size: how many numbers it holds.
         kind: `positive` values are learned as logarithms, `fraction`s as log-odds.
         layers: where the receiver uses it: in the start, in the steps, or in all.
+
+    >>> Value(0.5)(Layer(0, torch.zeros(8, 1)))
+    tensor([[0.5000]])
     """
 
     def __init__(

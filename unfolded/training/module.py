@@ -17,6 +17,7 @@ from unfolded.links.design import Design, TrainableDesign
 from unfolded.receivers import RECEIVERS, receiver_class
 from unfolded.receivers.base import Estimate, Origin, Receiver
 from unfolded.receivers.origin import UNSAVED
+from unfolded.receivers.recomputation import recomputing
 from unfolded.settings import as_data, import_name
 from unfolded.training.data import LinkDataModule
 from unfolded.training.job import check_steps, unfold
@@ -39,7 +40,8 @@ class ReceiverModule(LightningModule):
 
     Args:
         receiver: a name, a class or an instance.
-        loss, learning_rate, learn, shared, schedule, papr_db, rd_weight: as the `trainer.` keys.
+        loss, learning_rate, learn, shared, schedule, papr_db, rd_weight, recompute: as the
+            `trainer.` keys.
         design: also learn the transmitter of the `LinkDataModule`'s link. Afterwards,
             `link.replace(design=module.receiver)` sends with it.
         optimizer: makes one from the parameters and `lr`. By default Adam.
@@ -60,6 +62,7 @@ class ReceiverModule(LightningModule):
         design: bool = False,
         papr_db: float | None = None,
         rd_weight: float = 0.0,
+        recompute: bool = False,
     ) -> None:
         super().__init__()
         self.settings = TrainerSettings().replace(
@@ -73,6 +76,7 @@ class ReceiverModule(LightningModule):
             design=design,
             papr_db=papr_db,
             rd_weight=rd_weight,
+            recompute=recompute,
         )
         self.design: TrainableDesign | None = None
         self.receiver = _receiver(receiver)
@@ -80,7 +84,9 @@ class ReceiverModule(LightningModule):
         if not self.receiver.training:  # Lightning leaves the mode as it finds it
             self.receiver.train()
         keys = ["loss", "learning_rate", "learn", "shared", "schedule"]
-        keys += [key for key in ("design", "papr_db", "rd_weight") if getattr(self.settings, key)]
+        keys += [
+            k for k in ("design", "papr_db", "rd_weight", "recompute") if getattr(self.settings, k)
+        ]
         keys += [
             k for k in ("optimizer", "scheduler") if isinstance(getattr(self.settings, k), dict)
         ]
@@ -155,7 +161,8 @@ class ReceiverModule(LightningModule):
 
     def training_step(self, batch: Batch, *_: Any) -> Tensor:
         (observation, truth), layers, kind = batch, self._stage()[0], self._loss_kind
-        estimates, groups = self.receiver(observation, layers[-1]), snr_groups(len(truth.bits))
+        with recomputing(self.settings.recompute):
+            estimates, groups = self.receiver(observation, layers[-1]), snr_groups(len(truth.bits))
         if self.settings.schedule == "end_to_end":
             loss = deep_loss(estimates, truth, kind, groups, self.settings.rd_weight)
         else:

@@ -33,9 +33,15 @@ def make_receiver(
 ) -> Receiver:
     """The receiver called `name`, or your own, as its class or as `package.module.Class`.
 
-    It is classical without `weights`, which is a file or "pretrained" and brings its own depth
-    and options; with them, it is in evaluation mode. Give `link` to have the fit checked now;
-    "pretrained" needs it.
+    Args:
+        name: such as `vi`, `soft` or `adaptive`.
+        weights: a file or "pretrained". They bring their own depth and options, and leave the
+            receiver in evaluation mode. Without them it is classical.
+        link: to have the fit checked now. "pretrained" needs it, and follows its modulation.
+        options: its `receiver.` keys, such as `iterations`.
+
+    >>> make_receiver("vi", iterations=3).depth
+    3
     """
     receiver = receiver_class(name)(**options)
     if link is not None:
@@ -52,8 +58,11 @@ def make_receiver(
 def save_weights(receiver: Receiver, path: str | Path, *, link: Link | None = None) -> None:
     """Write the file that `make_receiver(..., weights=path)` and the key `weights` read.
 
-    Weights from `train` or from a `LinkDataModule` know their link. Others run on any link,
-    unless you name one. A design that was trained with them is saved too, for `link.design`.
+    Args:
+        receiver: an unfolded one. A design that was trained with it is saved too.
+        path: is replaced whole or not at all.
+        link: the only one that the weights may run on. Those from `train` or from a
+            `LinkDataModule` know theirs.
     """
     if not isinstance(receiver, Receiver):
         raise InputError(

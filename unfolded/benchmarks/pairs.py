@@ -1,0 +1,117 @@
+"""The same work on two checkouts, or at two sizes."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from unfolded.errors import InputError
+
+HERE = Path(__file__).parents[2]
+_SCRIPT = Path(__file__).with_name("portable.py")
+
+
+@dataclass(frozen=True)
+class Task:
+    """One of the kinds of work in `portable`, and its arguments."""
+
+    kind: str
+    given: Any
+
+    def seconds(self, root: Path, repeats: int) -> tuple[list[float], float | None]:
+        """For each repeat, and what the work returned."""
+        if self.kind != "command":
+            seconds, result = json.loads(self._run(root, repeats)[1].splitlines()[-1])
+            return seconds, result
+        return [self._run(root, 1)[0] for _ in range(min(repeats, 3))], None
+
+    def _run(self, root: Path, repeats: int) -> tuple[float, str]:
+        arguments = (
+            str(_SCRIPT),
+            str(root.resolve()),
+            str(repeats),
+            self.kind,
+            json.dumps(self.given),
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            began = time.perf_counter()
+            done = subprocess.run(
+                [sys.executable, *arguments], cwd=folder, capture_output=True, text=True
+            )
+        if done.returncode:
+            raise InputError(f"{root} failed at {self.given}: {done.stderr.strip()[-300:]}")
+        return time.perf_counter() - began, done.stdout
+
+
+@dataclass(frozen=True)
+class Pair:
+    """`target` is a speed-up over the baseline's checkout. With `smaller`, both sides run here,
+    and it is the most by which the time may grow."""
+
+    task: Task
+    target: float
+    smaller: Task | None = None
+
+    def measure(self, baseline: Path | None, repeats: int) -> list[str]:
+        ours, result = self.task.seconds(HERE, repeats)
+        if baseline is None and self.smaller is None:
+            return [_milliseconds(ours), "", "", "", ""]
+        theirs, other = (self.smaller or self.task).seconds(
+            HERE if self.smaller else baseline or HERE, repeats
+        )
+        ratio = statistics.median(theirs) / statistics.median(ours)
+        ratio, is_met = (
+            (1 / ratio, 1 / ratio <= self.target) if self.smaller else (ratio, ratio >= self.target)
+        )
+        target = (
+            f"{'at most ' * bool(self.smaller)}{self.target:g}, {'met' if is_met else 'missed'}"
+        )
+        results = "" if self.smaller or result is None else f"{result:.4f} and {other:.4f}"
+        return [_milliseconds(ours), _milliseconds(theirs), f"{ratio:.3g}", target, results]
+
+
+def _milliseconds(seconds: list[float]) -> str:
+    middle, low, high = (float(f"{1e3 * f(seconds):.3g}") for f in (statistics.median, min, max))
+    return f"{middle:g} ({low:g} to {high:g})"
+
+
+def _soft(name: str, **settings: Any) -> Task:
+    return Task("receiving", {"name": name} | settings)
+
+
+_WIDE = {"subcarriers": 1024, "pilots": 256, "cyclic_prefix": 160}
+_LONG = {"profile": "tdl_c", "delay_spread_ns": 300, "sample_rate_hz": 15.36e6}
+_SPEED_UPS = {"mobile_relay": 3, "ofdma_uplink": 3, "multi_relay": 2, "sfbc_relay": 2}
+_SLOT = {"subcarriers": 96, "cyclic_prefix": 7}
+
+
+def _taps(each_hop: int) -> Task:
+    return _soft(
+        "multi_relay",
+        **_WIDE,
+        profile="uniform",
+        taps_sr=[each_hop] * 2,
+        taps_rd=[each_hop + 1] * 2,
+    )
+
+
+PAIRS = {
+    "soft_long_channel": Pair(_soft("multi_relay", **_WIDE, **_LONG), 6),
+    **{f"soft_{name}": Pair(_soft(name), target) for name, target in _SPEED_UPS.items()},
+    "soft_single_carrier_relay": Pair(_soft("single_carrier_relay"), 2),
+    **{f"step_{name}": Pair(Task("training", {"name": name}), 2) for name in ("soft", "vi")},
+    "tiny_evaluate": Pair(Task("command", ["evaluate", "snr_db=10", "blocks=8"]), 2),
+    "demo": Pair(Task("command", ["demo"]), 2),
+    "taps_80_over_8": Pair(_taps(40), 30, _taps(4)),
+    "tones_1280_over_128": Pair(
+        _soft("multi_relay", subcarriers=1280, pilots=160), 15, _soft("multi_relay")
+    ),
+    "antennas_80_over_8": Pair(
+        _soft("mimo_uplink", **_SLOT, antennas=80), 15, _soft("mimo_uplink", **_SLOT, antennas=8)
+    ),
+}

@@ -1,0 +1,79 @@
+"""Work that any release can do, timed in a process of its own: portable.py ROOT REPEATS KIND JSON
+
+It takes the package from the checkout at ROOT, and so uses nothing that release 1.0.0 lacks.
+"""
+
+import ctypes
+import importlib.util
+import json
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Timed = tuple[Callable[[], float], int]
+
+
+def use_checkout(root: Path) -> None:
+    sys.path[0] = str(root)
+    configs = root / "conf" / "__init__.py"
+    if configs.exists() and (
+        spec := importlib.util.spec_from_file_location("unfolded.conf", configs)
+    ):
+        sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+
+
+def receiving(name: str, **settings: Any) -> Timed:
+    """Shipped `soft` in the middle of the link's SNR range. Returns its bit error rate."""
+    import torch
+
+    import unfolded
+
+    link = unfolded.make_link(name, **settings)
+    weights = None if name == "mimo_uplink" else "pretrained"
+    receiver = unfolded.make_receiver("soft", weights=weights, link=link)
+    observation, truth = link.draw(link.batch_size, sum(link.snr_range_db) / 2)
+    run = torch.no_grad()(lambda: unfolded.score(receiver(observation)[-1], truth)["ber"])
+    return run, link.batch_size
+
+
+def training(name: str) -> Timed:
+    """The forward and backward pass of a step at the defaults. Returns its loss."""
+    import torch
+
+    import unfolded
+    from unfolded.training.losses import deep_loss
+
+    link, receiver = unfolded.make_link("multi_relay"), unfolded.make_receiver(name).unfold()
+    levels = torch.linspace(3.75, 26.25, 4).repeat_interleave(64)
+    observation, truth = link.draw(len(levels), levels, split="train")
+
+    def run() -> float:
+        loss = deep_loss(receiver(observation), truth, "bits", 4)
+        loss.backward()
+        return loss.item()
+
+    return run, 1
+
+
+def main(root: str, repeats: str, kind: str, given: str) -> int:
+    use_checkout(Path(root))
+    if kind == "command":  # its parent holds the clock
+        return int(importlib.import_module("unfolded.cli.main").main(json.loads(given)))
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(-1, 2**29)  # as every release's command does
+        mallopt(-3, 2**25)
+    works: dict[str, Callable[..., Timed]] = {"receiving": receiving, "training": training}
+    run, count = works[kind](**json.loads(given))
+    result, seconds = run(), []
+    for _ in range(int(repeats)):
+        began = time.perf_counter()
+        run()
+        seconds.append((time.perf_counter() - began) / count)
+    print(json.dumps([seconds, result]))
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
