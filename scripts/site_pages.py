@@ -18,7 +18,9 @@ def on_files(files: Files, config: Any) -> Files:
     for name, text in {"index.md": readme, "api.md": reference}.items():
         files.append(File.generated(config, name, content=text))
     for path in (_ROOT / "CITATION.cff", *_ROOT.glob("examples/*.*")):
-        files.append(File.generated(config, path.relative_to(_ROOT).as_posix(), abs_src_path=str(path)))
+        files.append(
+            File.generated(config, path.relative_to(_ROOT).as_posix(), abs_src_path=str(path))
+        )
     return files
 
 

@@ -39,7 +39,9 @@ SMALLER = {
         "unfolding",
         "your-own-data",
         "extending",
-        "designs", "measured-channels", "withheld",
+        "designs",
+        "measured-channels",
+        "withheld",
     ],
 )
 def test_the_examples_on_a_page_run_in_order(cli, tmp_path, monkeypatch, page):

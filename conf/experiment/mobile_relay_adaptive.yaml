@@ -8,12 +8,13 @@ seed: 1
 receiver:
   iterations: 12
 trainer:
-  max_steps: 240
+  max_steps: 180
   blocks: 12
-  learning_rate: 0.02
+  learning_rate: 0.03
   snr_db: [6, 40]
-  validate_every: 80
+  validate_every: 60
   validation_batches: 16
+  window: 3
   variations:
     - { frequency_offset: 0.5, timing_offset: 4 }
     - { relay_backoff_db: 3 }

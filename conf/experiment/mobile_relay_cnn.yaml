@@ -8,11 +8,11 @@ seed: 1
 receiver:
   iterations: 0
 trainer:
-  max_steps: 240
+  max_steps: 180
   blocks: 12
   learning_rate: 0.03
   snr_db: [6, 40]
-  validate_every: 80
+  validate_every: 60
   validation_batches: 8
   variations:
     - { frequency_offset: 0.5, timing_offset: 4 }

@@ -8,18 +8,19 @@ seed: 1
 link:
   modulation: 64qam
 receiver:
-  iterations: 20
+  iterations: 30
 trainer:
-  max_steps: 240
-  blocks: 8
-  learning_rate: 0.03
-  snr_db: [14, 44]
-  validate_every: 80
-  validation_batches: 12
+  max_steps: 120
+  blocks: 6
+  learning_rate: 0.06
+  snr_db: [22, 46]
+  validate_every: 40
+  validation_batches: 10
   shared: true
+  window: 3
+  loss: both
   variations:
     - { modulation: 16qam }
     - { modulation: 64qam }
     - { modulation: 256qam }
     - { modulation: 64qam }
-    - { modulation: 8psk }

@@ -8,12 +8,13 @@ seed: 1
 receiver:
   iterations: 12
 trainer:
-  max_steps: 600
+  max_steps: 480
   blocks: 96
-  learning_rate: 0.02
+  learning_rate: 0.03
   snr_db: [3, 40]
-  validate_every: 200
+  validate_every: 160
   validation_batches: 24
+  window: 3
   variations:
     - { frequency_offset: 0.5, timing_offset: 4 }
     - { relay_backoff_db: 3 }

@@ -8,18 +8,19 @@ seed: 1
 link:
   modulation: 64qam
 receiver:
-  iterations: 20
+  iterations: 30
 trainer:
-  max_steps: 360
-  blocks: 64
-  learning_rate: 0.03
-  snr_db: [14, 44]
-  validate_every: 120
-  validation_batches: 16
+  max_steps: 150
+  blocks: 40
+  learning_rate: 0.06
+  snr_db: [22, 46]
+  validate_every: 50
+  validation_batches: 10
   shared: true
+  window: 3
+  loss: both
   variations:
     - { modulation: 16qam }
     - { modulation: 64qam }
     - { modulation: 256qam }
     - { modulation: 64qam }
-    - { modulation: 8psk }

@@ -15,6 +15,7 @@ trainer:
   validate_every: 30
   validation_batches: 6
   loss: both
+  window: 3
   variations:
     - { mismatch: { doppler: 0.5 } }
     - { modulation: 16qam }

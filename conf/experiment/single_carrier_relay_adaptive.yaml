@@ -15,6 +15,7 @@ trainer:
   validate_every: 60
   validation_batches: 12
   loss: both
+  window: 3
   variations:
     - { relay_backoff_db: 3 }
     - { modulation: 16qam }

@@ -51,6 +51,7 @@ def test_what_spreadsheets_and_pandas_add_is_left_out(parse):
     close(parse(",0,1,2,3\n" + numbered), TAPS)
     pairs = "\n".join(",".join(map(str, row)) for row in TAPS.view(float))
     close(parse(",".join(f"re{n},im{n}" for n in range(4)) + "\n" + pairs), TAPS)
+    close(parse(",".join(f"im{n},re{n}" for n in range(4)) + "\n" + pairs), 1j * TAPS.conj())
 
 
 @pytest.mark.parametrize(
@@ -61,6 +62,7 @@ def test_what_spreadsheets_and_pandas_add_is_left_out(parse):
         ("1,,2\n", "line 1: a value is missing"),
         ("1.5,2x.5,3.5\n1,2,3\n", "line 1: '2x.5'"),
         ("1,200;2,500\n", "ambiguous"),
+        ("1.5,(2.5)\n", r"'\(2.5\)' is not"),
         ("1e999 2\n", "not a finite number"),
     ],
 )

@@ -5,11 +5,13 @@ import itertools
 import pytest
 import torch
 
-from tests.support import ROOT, composed
+from tests.support import NO_WANDB, ROOT, composed
 from unfolded import make_link, make_receiver, score
 from unfolded.evaluation.monte_carlo import Plan
-from unfolded.formats.weights import PRETRAINED
-from unfolded.papers.lab import Lab
+from unfolded.formats.weights import PRETRAINED, digest
+from unfolded.links import LINKS
+from unfolded.papers.design_study import DESIGN_STUDIES, gain_db
+from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.study import STUDIES
 from unfolded.training.settings import TrainerSettings
 
@@ -18,30 +20,62 @@ SHIPPED = [
 ]
 
 
-EVERY = [*SHIPPED, ("mimo_uplink", "adaptive"), ("mimo_uplink", "cnn")]
+FILES = sorted(path.stem for path in PRETRAINED.iterdir())
 
 
 def test_each_file_has_an_experiment_and_no_other_exists():
-    assert {path.stem for path in PRETRAINED.iterdir()} == {
-        f"{link}-{name}" for link, name in EVERY
-    }
-    assert {path.stem for path in (ROOT / "conf/experiment").iterdir()} == {
-        f"{link}_{name}" for link, name in EVERY
-    } | {"umi_leaderboard"}
+    experiments = {path.stem for path in (ROOT / "conf/experiment").iterdir()}
+    assert experiments == {name.replace("-", "_") for name in FILES} | {"umi_leaderboard"}
+    assert {f"{link}-{name}" for link in LINKS for name in ("adaptive", "cnn")} < set(FILES)
 
 
-@pytest.mark.parametrize(("link", "name"), EVERY)
-def test_the_file_is_small_and_was_made_by_its_experiment(link, name):
-    path = PRETRAINED / f"{link}-{name}.pt"
+@pytest.mark.parametrize("name", FILES)
+def test_the_file_is_small_and_was_made_by_its_experiment(name):
+    path = PRETRAINED / f"{name}.pt"
     saved = torch.load(path, weights_only=True)
-    config = composed("train", f"experiment={link}_{name}")
+    config = composed("train", f"experiment={name.replace('-', '_')}")
     assert path.stat().st_size < 200_000
     assert TrainerSettings(**saved["training"]["trainer"]) == TrainerSettings(**config["trainer"])
-    assert (saved["depth"], saved["training"]["seed"]) == (
-        config["receiver"]["iterations"],
-        config["seed"],
-    )
-    assert saved["training"]["fine_tuned_from"] is None
+    assert saved["training"]["seed"] == config["seed"]
+    if config["weights"]:
+        start = PRETRAINED / f"{name.rpartition('-')[0]}.pt"
+        assert saved["training"]["fine_tuned_from"] == digest(start.read_bytes())
+    else:
+        assert saved["training"]["fine_tuned_from"] is None
+        assert saved["depth"] == config["receiver"]["iterations"]
+
+
+@pytest.mark.parametrize(
+    ("link", "blocks", "ratio"),
+    [
+        ("multi_relay", 1024, 0.35),
+        ("mobile_relay", 73, 0.6),
+        ("sfbc_relay", 112, 0.75),
+        ("single_carrier_relay", 27, 0.3),
+        ("mimo_uplink", 6, 3),  # it also sends a sixth more bits
+    ],
+)
+def test_shipped_designs_keep_their_gain(link, blocks, ratio):
+    lab, study = Lab(Plan(blocks=blocks)), DESIGN_STUDIES[link]
+    paper, _, learned = study.contenders({}).values()
+    assert lab.read(learned).value < ratio * lab.read(paper).value
+
+
+def test_the_gain_in_db_of_a_known_shift_is_that_shift():
+    probe, lab = Probe("multi_relay", "genie", "ber"), Lab(Plan(blocks=256))
+    shifted = probe.but(snr_as="ebno")
+    found = float(gain_db(lab, probe, shifted, (5, 7.5, 10, 12.5)).split()[0])
+    assert found == pytest.approx(shifted.build_link().snr_offset_db, abs=0.05)
+
+
+@pytest.mark.parametrize("kind", ["designs", "withheld"])
+def test_a_study_writes_its_tables_into_a_page(cli, tmp_path, monkeypatch, kind):
+    monkeypatch.setattr("unfolded.papers.campaigns._QUICK", 10**6)
+    monkeypatch.setattr("unfolded.links.base._BATCH_SAMPLES", 1)
+    (tmp_path / "page.md").write_text(f"<!-- {kind} sfbc_relay -->\n<!-- end -->\n")
+    cli("study", f"of={kind}", "links=sfbc_relay", "pages=.", "out=run", NO_WANDB)
+    table = (tmp_path / "page.md").read_text("utf-8").split("-->")[1].split("<!--")[0].strip()
+    assert table.count("\n|") >= 5 and table in (tmp_path / "run/tables.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

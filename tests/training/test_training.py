@@ -6,7 +6,7 @@ import torch
 
 from tests.support import small_link
 from unfolded import InputError, NumericalError, make_receiver
-from unfolded.receivers.recomputation import recomputing
+from unfolded.receivers.gradients import Backward
 from unfolded.receivers.vi import VariationalInference
 from unfolded.training.fit import fit
 from unfolded.training.job import Job
@@ -130,7 +130,7 @@ def test_recomputation_gives_the_same_gradients_and_keeps_no_layers_arrays(name)
         hooks = torch.autograd.graph.saved_tensors_hooks(
             lambda x, sizes=sizes: sizes.append(x.numel()) or x, lambda x: x
         )
-        with recomputing(is_on), hooks:
+        with Backward(recompute=is_on).applied(), hooks:
             estimates = receiver(observation)
         deep_loss(estimates, truth, "both", 1).backward()
         gradients.append(
@@ -138,3 +138,23 @@ def test_recomputation_gives_the_same_gradients_and_keeps_no_layers_arrays(name)
         )
         kept.append(sum(sizes))
     assert torch.allclose(*gradients, atol=1e-6) and gradients[0].any() and kept[1] < kept[0] / 3
+
+
+def test_a_gradient_stays_within_its_window_of_layers():
+    observation, _ = small_link("multi_relay", modulation="64qam").draw(8, 30.0)
+    receiver = make_receiver("soft", iterations=7).unfold()
+    with Backward(window=3).applied():
+        estimates = receiver(observation)
+    assert torch.equal(estimates[-1].llr, receiver(observation)[-1].llr)
+    for layer, reached in ((7, [5, 6, 7]), (3, [2, 3]), (1, [0, 1])):
+        (found,) = torch.autograd.grad(
+            estimates[layer].symbols.abs().sum(), receiver.regularisation.level, retain_graph=True
+        )
+        assert found[:, 0].nonzero()[:, 0].tolist() == reached
+
+
+def test_every_trainer_key_reaches_the_module_the_data_or_the_trainer():
+    from unfolded.training import fit
+
+    own = {"max_steps", "accumulate", "devices", "nodes", "callbacks"}
+    assert {*fit._MODULE_KEYS, *fit._DATA_KEYS, *own} == set(TrainerSettings.model_fields)

@@ -88,7 +88,9 @@ def _cells(path: Path, number: int, line: str, delimiter: str) -> list[str]:
         inner = match[1].replace(" ", "")
         # C++ and Fortran print (real,imaginary).
         is_pair = inner.count(",") == 1 and not inner.endswith(("i", "j"))
-        return inner.replace(",", "+") + "j" if is_pair else inner
+        if is_pair:
+            return inner.replace(",", "+") + "j"
+        return inner if inner.endswith(("i", "j")) else match[0]  # to an accountant, (2) is -2
 
     line = (
         _SPACED_SIGN.sub(r"\1", _BRACKETS.sub(bare, line)) if "(" in line or " " in line else line

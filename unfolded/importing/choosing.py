@@ -30,8 +30,6 @@ class Contents:
     sample_rate_hz: float | None = None
     # For the files that we wrote: how many neighbouring rows are antennas of one realisation.
     antennas: int = 0
-    # What the names of a text file's columns say of the real and imaginary parts.
-    parts: str | None = None
 
 
 def describe(file: ArrayFile) -> str:
@@ -44,7 +42,8 @@ def describe(file: ArrayFile) -> str:
 
 def choose(file: ArrayFile, reading: Reading) -> Contents:
     reading.say(f"Variables: {describe(file)}.")
-    parts = _from_text(file, reading) if file.table else None
+    if file.table:
+        _use_header(file, reading)
     keys, names = reading.keys, [name for name, each in file.variables.items() if each.is_numeric]
 
     def read(name: str) -> np.ndarray:
@@ -81,7 +80,6 @@ def choose(file: ArrayFile, reading: Reading) -> Contents:
         file.read(tones, MAX_VALUES).ravel() if listed is None and tones else listed,
         keys.input_rate_hz or (float(abs(file.read(rate).item())) if rate else None),
         max(1, int(file.read("antennas", 1).real.item())) if is_ours else 0,
-        parts,
     )
 
 
@@ -134,17 +132,27 @@ def _from_polar(
     return amplitudes * np.exp(1j * (np.radians(angles) if in_degrees else angles))
 
 
-def _from_text(file: ArrayFile, reading: Reading) -> str | None:
-    """Turn a list with a path on each line into variables. Else say how the parts are laid out."""
+def _use_header(file: ArrayFile, reading: Reading) -> None:
+    """Join the parts that it names, or turn a list with a path on each line into variables."""
     assert file.table
     values, names = file.table.values, file.table.names
     for note in file.table.notes:
         reading.say(f"Text: {note}.")
     if not _named(names, _DELAYS):
-        is_real = [bool(re.search(r"(?<![a-z])re(al)?(?![a-z])", x.lower())) for x in names]
-        half = len(names) // 2
-        layouts = {"pairs": [True, False] * half, "halves": [True] * half + [False] * half}
-        return next((key for key, each in layouts.items() if half and each == is_real), None)
+        real, imaginary = (
+            [
+                n
+                for n, name in enumerate(names)
+                if re.search(rf"(?<![a-z]){x}(?![a-z])", name.lower())
+            ]
+            for x in ("re(al)?", "im(ag|aginary)?")
+        )
+        if names and len(real) == len(imaginary) == len(names) / 2 and not reading.keys.complex:
+            reading.say("Complex numbers: the header names the real and imaginary parts.")
+            file.variables[file.path.stem] = Variable.of(
+                values[:, real] + 1j * values[:, imaginary]
+            )
+        return
     if not (row := _named(filter(None, names), _ROW)):
         raise reading.refuse("a list of paths needs a column `realisation` that groups them.")
     _, rows, counts = np.unique(
@@ -162,4 +170,3 @@ def _from_text(file: ArrayFile, reading: Reading) -> str | None:
             padded[rows[order], places] = column
             file.variables[name] = Variable.of(padded)
     reading.say(f"Text: a path on each line, grouped by '{row}'.")
-    return None

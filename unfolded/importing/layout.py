@@ -29,7 +29,7 @@ def name_axes(contents: Contents, reading: Reading) -> tuple[np.ndarray, list[st
             f"holds one line of {values.size} values. A channel file needs at least "
             f"{MIN_REALISATIONS} realisations, along an axis of their own."
         )
-    values, names = _as_complex(values, names, contents, reading)
+    values, names = _as_complex(values, names, reading)
     if names:
         reading.say(f"Axes: {_listed(names, values)}, as given.")
         return values, names
@@ -57,7 +57,7 @@ def _listed(names: list[str], values: np.ndarray) -> str:
 
 
 def _as_complex(
-    values: np.ndarray, names: list[str], contents: Contents, reading: Reading
+    values: np.ndarray, names: list[str], reading: Reading
 ) -> tuple[np.ndarray, list[str]]:
     how = reading.keys.complex
     if np.iscomplexobj(values):
@@ -75,7 +75,7 @@ def _as_complex(
         return real + 1j * imaginary, [name for name in names if name != "parts"]
     if how == "real":
         return values.astype(complex), names
-    axis, parts, reason = _find_parts(values, names, contents, reading)
+    axis, parts, reason = _find_parts(values, names, reading)
     if values.shape[axis] % 2:
         raise reading.refuse(f"complex={parts} needs an even length, not {values.shape[axis]}.")
     reading.say(f"Complex numbers: parts in {parts} along axis {axis}, {reason}.")
@@ -86,15 +86,13 @@ def _as_complex(
     return np.moveaxis(real + 1j * imaginary, -1, axis), names
 
 
-def _find_parts(
-    values: np.ndarray, names: list[str], contents: Contents, reading: Reading
-) -> tuple[int, str, str]:
-    given = reading.keys.complex or contents.parts
+def _find_parts(values: np.ndarray, names: list[str], reading: Reading) -> tuple[int, str, str]:
+    given = reading.keys.complex
     axes = [n for n, name in enumerate(names) if name in RESPONSES] or range(values.ndim)
     found = [(axis, parts) for axis in axes if (parts := parts_along(values, axis))]
     if given:
         fitting = [axis for axis, parts in found if parts == given]
-        return (fitting or axes)[-1], given, "as given" if reading.keys.complex else "by the header"
+        return (fitting or axes)[-1], given, "as given"
     if len(found) == 1:
         return *found[0], "since the powers repeat in that way"
     raise reading.ask(

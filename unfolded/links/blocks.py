@@ -93,6 +93,10 @@ def take(batch: T, rows: Tensor | slice) -> T:
     return _combine(lambda part: part.index_select(0, rows), batch)
 
 
+def detached(batch: T) -> T:
+    return _combine(torch.detach, batch)
+
+
 def _join(batches: Sequence[T], **_: Any) -> T:
     return _combine(lambda *parts: torch.cat(parts), *batches)
 

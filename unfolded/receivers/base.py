@@ -7,18 +7,19 @@ from typing import Annotated, Any, ClassVar, Self
 import torch
 from pydantic import Field
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from unfolded.dsp.tensors import rows_where
 from unfolded.errors import InputError, unknown
 from unfolded.formats.weights import MAX_DEPTH
 from unfolded.links.base import Link
-from unfolded.links.blocks import Channels, Observation, Truth, take
+from unfolded.links.blocks import Channels, Observation, Truth, detached, take
 from unfolded.links.design import Design
 from unfolded.links.impairments import window
 from unfolded.links.operator import Operator
 from unfolded.priors.given import ChannelPrior
+from unfolded.receivers.gradients import Backward
 from unfolded.receivers.own_layers import call_converted, in_other_precision
-from unfolded.receivers.recomputation import is_recomputing, recomputed, recomputing
 from unfolded.receivers.values import Layer, Learnable, Value
 from unfolded.settings import Settings
 
@@ -223,7 +224,8 @@ class Receiver(nn.Module):
         if isinstance(given, Observation):
             dtype = given.samples.dtype
             if stored := in_other_precision(self, dtype):
-                with recomputing(False):  # the converted weights last only for this call
+                # The converted weights last only for this call, so nothing can be run again.
+                with replace(Backward.in_force(), recompute=False).applied():
                     return call_converted(self, stored, dtype, arguments, keywords)
         return super().__call__(*arguments, **keywords)
 
@@ -245,6 +247,8 @@ class Receiver(nn.Module):
                     rows = busy if rows is None else rows[busy]
                     state, snr = take(state, busy), snr[busy]
                     operator = self._bind(take(observation, rows))
+            if Backward.in_force().stops_before(index, depth):
+                state = detached(state)
             state, estimate = self._advance(operator, state, Layer(index, snr))
             estimates.append(estimate if rows is None else _merge(estimates[-1], rows, estimate))
         return estimates + estimates[-1:] * (depth + 1 - len(estimates))
@@ -256,8 +260,10 @@ class Receiver(nn.Module):
             new = self.step(bound, state, layer)
             return new, self._report(bound.link, new, layer)
 
-        if is_recomputing():  # with a fresh operator, whose cached parts are as yet unmade
-            return recomputed(lambda: run(self._bind(operator.observation)))
+        if (
+            Backward.in_force().recompute
+        ):  # with a fresh operator, whose cached parts are as yet unmade
+            return checkpoint(lambda: run(self._bind(operator.observation)), use_reentrant=False)
         return run(operator)
 
     def _bind(self, observation: Observation, *tolerance: float) -> Operator[Any]:

@@ -1,5 +1,6 @@
 """Runs a training job in Lightning, or continues it."""
 
+import inspect
 import logging
 import os
 import warnings
@@ -27,16 +28,7 @@ from unfolded.training.module import ReceiverModule
 from unfolded.training.weights import adopt
 
 _DATA_KEYS = ("blocks", "snr_db", "variations", "validate_every", "validation_batches")
-_MODULE_KEYS: tuple[str, ...] = (
-    "loss",
-    "learning_rate",
-    "learn",
-    "shared",
-    "schedule",
-    "optimizer",
-    "scheduler",
-)
-_MODULE_KEYS += ("design", "papr_db", "rd_weight")
+_MODULE_KEYS = tuple(inspect.signature(ReceiverModule).parameters)[1:]
 
 
 def fit(job: Job, folder: Path | None, report: Report) -> list[Record]:

@@ -12,12 +12,12 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from unfolded.errors import InputError, NumericalError
 from unfolded.evaluation.metrics import score
 from unfolded.links.base import Link
-from unfolded.links.blocks import Observation
+from unfolded.links.blocks import Observation, Truth
 from unfolded.links.design import Design, TrainableDesign
 from unfolded.receivers import RECEIVERS, receiver_class
 from unfolded.receivers.base import Estimate, Origin, Receiver
+from unfolded.receivers.gradients import Backward
 from unfolded.receivers.origin import UNSAVED
-from unfolded.receivers.recomputation import recomputing
 from unfolded.settings import as_data, import_name
 from unfolded.training.data import LinkDataModule
 from unfolded.training.job import check_steps, unfold
@@ -40,8 +40,8 @@ class ReceiverModule(LightningModule):
 
     Args:
         receiver: a name, a class or an instance.
-        loss, learning_rate, learn, shared, schedule, papr_db, rd_weight, recompute: as the
-            `trainer.` keys.
+        loss, learning_rate, learn, shared, schedule, papr_db, rd_weight, recompute, window: as
+            the `trainer.` keys.
         design: also learn the transmitter of the `LinkDataModule`'s link. Afterwards,
             `link.replace(design=module.receiver)` sends with it.
         optimizer: makes one from the parameters and `lr`. By default Adam.
@@ -63,6 +63,7 @@ class ReceiverModule(LightningModule):
         papr_db: float | None = None,
         rd_weight: float = 0.0,
         recompute: bool = False,
+        window: int | None = None,
     ) -> None:
         super().__init__()
         self.settings = TrainerSettings().replace(
@@ -77,6 +78,7 @@ class ReceiverModule(LightningModule):
             papr_db=papr_db,
             rd_weight=rd_weight,
             recompute=recompute,
+            window=window,
         )
         self.design: TrainableDesign | None = None
         self.receiver = _receiver(receiver)
@@ -85,7 +87,9 @@ class ReceiverModule(LightningModule):
             self.receiver.train()
         keys = ["loss", "learning_rate", "learn", "shared", "schedule"]
         keys += [
-            k for k in ("design", "papr_db", "rd_weight", "recompute") if getattr(self.settings, k)
+            k
+            for k in ("design", "papr_db", "rd_weight", "recompute", "window")
+            if getattr(self.settings, k)
         ]
         keys += [
             k for k in ("optimizer", "scheduler") if isinstance(getattr(self.settings, k), dict)
@@ -161,10 +165,10 @@ class ReceiverModule(LightningModule):
 
     def training_step(self, batch: Batch, *_: Any) -> Tensor:
         (observation, truth), layers, kind = batch, self._stage()[0], self._loss_kind
-        with recomputing(self.settings.recompute):
+        with Backward(self.settings.recompute, self.settings.window).applied():
             estimates, groups = self.receiver(observation, layers[-1]), snr_groups(len(truth.bits))
         if self.settings.schedule == "end_to_end":
-            loss = deep_loss(estimates, truth, kind, groups, self.settings.rd_weight)
+            loss = self._deep_loss(estimates, truth)
         else:
             # A layer may have nothing to learn; its stage then changes nothing.
             idle = 0 * sum(parameter.sum().real for parameter in self.parameters())
@@ -210,9 +214,7 @@ class ReceiverModule(LightningModule):
     def _score(self, split: str, batch: Batch) -> None:
         observation, truth = batch
         estimates, blocks = self.receiver(observation), len(truth.bits)
-        loss = deep_loss(
-            estimates, truth, self._loss_kind, snr_groups(blocks), self.settings.rd_weight
-        )
+        loss = self._deep_loss(estimates, truth)
         scores = {"loss": float(loss) + self._past_limit(observation.link)} | score(
             estimates[-1], truth
         )
@@ -225,6 +227,12 @@ class ReceiverModule(LightningModule):
                     batch_size=blocks,
                     sync_dist=True,
                 )
+
+    def _deep_loss(self, estimates: list[Estimate], truth: Truth) -> Tensor:
+        groups, settings = snr_groups(len(truth.bits)), self.settings
+        return deep_loss(
+            estimates, truth, self._loss_kind, groups, settings.rd_weight, settings.window
+        )
 
     def _past_limit(self, link: Link) -> float:
         """Measured once a step, on the first link that asks."""

@@ -36,6 +36,7 @@ class TrainerSettings(Settings):
     papr_db: Annotated[float, Field(gt=0, le=60)] | None = added(None)
     rd_weight: Annotated[float, Field(ge=0, le=100)] = added(0.0)
     recompute: bool = added(False)
+    window: Annotated[int, Field(ge=1)] | None = added(None)
     # Each is a mapping with a `_target_`, or the object or the function that it stands for.
     optimizer: Any = added(None)
     scheduler: Any = added(None)
