@@ -8,11 +8,11 @@ seed: 1
 receiver:
   iterations: 0
 trainer:
-  max_steps: 480
+  max_steps: 360
   blocks: 96
   learning_rate: 0.03
   snr_db: [3, 40]
-  validate_every: 160
+  validate_every: 120
   validation_batches: 12
   variations:
     - { frequency_offset: 0.5, timing_offset: 4 }

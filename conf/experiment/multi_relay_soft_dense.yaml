@@ -22,5 +22,4 @@ trainer:
   variations:
     - { modulation: 16qam }
     - { modulation: 64qam }
-    - { modulation: 256qam }
     - { modulation: 64qam }

@@ -8,6 +8,7 @@ from torch import Tensor
 
 # Added to divisors. Its inverse square still fits single precision, so gradients stay finite.
 TINY = 1e-12
+_SHORT_AXIS = 8
 
 _constants: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
 
@@ -63,3 +64,15 @@ def sum_axis(values: Tensor, axis: int) -> Tensor:
     if values.shape[axis] == 2:
         return torch.add(*values.unbind(axis))
     return values.squeeze(axis) if values.shape[axis] == 1 else values.sum(axis)
+
+
+def dot_axis(first: Tensor, second: Tensor, axis: int) -> Tensor:
+    """(first·second).sum(axis). Over a short axis, it never holds all of the products."""
+    size = first.shape[axis]
+    if size != second.shape[axis] or size > _SHORT_AXIS or first.dtype != second.dtype:
+        return sum_axis(first * second, axis)
+    (left, right), *others = zip(first.unbind(axis), second.unbind(axis), strict=True)
+    total = left * right
+    for left, right in others:
+        total.addcmul_(left, right)
+    return total

@@ -2,10 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Hashable
-from functools import cached_property, wraps
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
+from collections.abc import Callable
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import torch
@@ -13,21 +12,23 @@ from pydantic import Field
 from torch import Tensor
 
 from unfolded.channels.fading import Hop
-from unfolded.channels.measured import MeasuredHop, measured_hop
-from unfolded.channels.measured_array import MeasuredArray
-from unfolded.channels.pool import Power, Source, Splits
-from unfolded.channels.profiles import MAX_TAPS, SCALED, SHAPES, WITH_LINE, paths, tap_powers
-from unfolded.channels.rays import RayHop, pulses
-from unfolded.channels.suspicions import mending
+from unfolded.channels.pool import Power, Splits
+from unfolded.channels.profiles import MAX_TAPS, SCALED, SHAPES
 from unfolded.dsp.coding import Code
 from unfolded.dsp.constellations import Constellation, Modulation, constellation
 from unfolded.dsp.random import Precision, Random, Split
-from unfolded.dsp.tensors import constant
-from unfolded.errors import InputError, unwarned, warn
+from unfolded.errors import InputError
 from unfolded.links.blocks import Channels, Observation, Truth
+from unfolded.links.caching import per_link
 from unfolded.links.design import Changes, Design, as_array, declared_by, given_design
 from unfolded.links.emissions import listening, radiate
-from unfolded.links.impairments import Offsets, per_block, rotation, window
+from unfolded.links.hops import make_hop
+from unfolded.links.impairments import window
+from unfolded.links.offsets import (
+    draw_offsets,
+    turn_channels,
+    turn_samples,
+)
 from unfolded.links.operator import Operator
 from unfolded.priors.fitted import FittedPrior
 from unfolded.priors.given import ChannelPrior
@@ -39,34 +40,13 @@ Taps = Annotated[int, Field(ge=1, le=MAX_TAPS)]
 Prefix = Annotated[int, Field(ge=0, le=16384)]
 Hertz = Annotated[float, Field(ge=0)]
 SampleRate = Annotated[float, Field(ge=1, le=1e12)]
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 SNR_LIMITS_DB = (-60.0, 120.0)
-_MAX_CYCLES_A_BLOCK = 64
 _MAX_VALUES_A_BLOCK = 2**25
 _MAX_VALUES_A_DRAW = 2**30
 # A batch this size stays in the processor's cache, yet hides the cost of each call into torch.
 _BATCH_SAMPLES = 2**17
 _BATCH_VALUES = 2**21
-
-
-def per_link(function: Function) -> Function:
-    """Compute function(link, *arguments) once, and keep it as long as that link.
-
-    Equal settings would not do as a key: a file that they name may have changed.
-    """
-
-    @wraps(function)
-    def cached(link: "Link", *arguments: Hashable) -> Any:
-        tables, key = (
-            vars(link).setdefault("_tables_by_use", {}),
-            (function.__qualname__, arguments),
-        )
-        if key not in tables:
-            tables[key] = function(link, *arguments)
-        return tables[key]
-
-    return cast(Function, cached)
 
 
 class Link(Settings):
@@ -298,67 +278,20 @@ class Link(Settings):
             indices = self.constellation.indices(own, blocks, self.symbol_count)
         symbols, bits = self.constellation.modulate(indices, noise_variance)
         samples, pilots, channels = self.transmit(symbols, noise_variance, random)
-        if offsets := self._offsets(random, blocks):
+        if offsets := draw_offsets(self, random, blocks):
             if not self._cuts_own_window:
                 samples = window(samples, -offsets.timing, samples.shape[-1])
-            samples = self.turn_samples(samples, offsets.frequency)
-            channels = self.turn_channels(channels, offsets.frequency)
+            samples = turn_samples(self, samples, offsets.frequency)
+            channels = turn_channels(self, channels, offsets.frequency)
         truth = Truth(bits, symbols, channels, *self.scored, messages, self.channel_code, offsets)
         return Observation(self, samples, pilots, noise_variance), truth.drawn_from(
             random.rows_taken
         )
 
-    # Offsets.
-
-    def _offsets(self, random: Random, blocks: int) -> Offsets | None:
-        frequency, timing = self.setting("frequency_offset"), self.setting("timing_offset")
-        if not frequency and not timing:
-            return None
-        own = random.aside()
-        return Offsets(own.uniform(blocks) * frequency, own.integers(timing + 1, blocks))
-
     @property
     def _cuts_own_window(self) -> bool:
         """Whether `transmit` calls `without_prefix`. Else an early window is a cyclic shift."""
         return False
-
-    def without_prefix(self, samples: Tensor, random: Random) -> Tensor:
-        """What the destination's window takes of each symbol (blocks, ..., prefix and samples)."""
-        prefix, offsets = samples.shape[-1] - self.grid[1], self._offsets(random, len(samples))
-        return (
-            window(samples, prefix - offsets.timing, self.grid[1])
-            if offsets
-            else samples[..., prefix:]
-        )
-
-    @cached_property
-    def sample_times(self) -> np.ndarray:
-        """Of each sample in `grid`, from the block's middle, in symbols without their prefix."""
-        rows, size = self.grid
-        times = (
-            np.c_[:rows] * (1 + getattr(self, "cyclic_prefix", 0) / size) + np.arange(size) / size
-        )
-        return times - times.mean()
-
-    @cached_property
-    def step_times(self) -> np.ndarray | None:
-        """The same for each step of the channels, if they have steps."""
-        hops, within_symbol = self.paths()
-        if self.antenna_count > 1 or len(hops[0].time) == 1:
-            return None
-        return self.sample_times[0] if within_symbol else self.sample_times.mean(1)
-
-    def turn_samples(self, samples: Tensor, frequency: Tensor) -> Tensor:
-        return samples * per_block(
-            rotation(frequency, constant(self.sample_times, samples)), samples
-        )
-
-    def turn_channels(self, channels: Channels, frequency: Tensor) -> Channels:
-        """Where channels move, nothing tells an offset from a Doppler shift, so they include it."""
-        if self.step_times is None or not self.setting("frequency_offset"):
-            return channels
-        turn = rotation(frequency, constant(self.step_times, frequency))
-        return {k: x if k == "sr" else x * per_block(turn, x) for k, x in channels.items()}
 
     # The transmitter's design.
 
@@ -452,14 +385,6 @@ class Link(Settings):
             raise InputError(f"the Doppler of {self.name} cannot be scaled: it has none to set")
         return self.replace(**{key: np.multiply(value, factor) for key, value in shifts.items()})
 
-    def faster_paths(self, factors: tuple[float, ...]) -> list[list[Hop]]:
-        """The `paths` at these multiples of the Doppler; none if that is not among the keys."""
-        try:
-            with unwarned():
-                return [self.with_doppler(factor).paths()[0] for factor in factors]
-        except InputError:
-            return []
-
     def hop(self, taps: int, dopplers: tuple[float, ...] = (), steps: int = 1) -> Hop:
         """A hop from `channel_file` or `profile`, over `steps` instants.
 
@@ -467,53 +392,7 @@ class Link(Settings):
             taps: the length of the exponential and uniform profiles.
             dopplers: the largest shift of each end that moves, in cycles a step.
         """
-        if self.channel_file is not None:
-            hop = measured_hop(self.channel_source, steps)
-            self.warn_of_file(hop, self.sample_rate_hz)
-            return hop
-        if sum(dopplers) * steps > _MAX_CYCLES_A_BLOCK:
-            raise InputError(
-                f"the link.doppler settings give {sum(dopplers) * steps:.3g} cycles a block; "
-                f"the limit is {_MAX_CYCLES_A_BLOCK}"
-            )
-        powers = tap_powers(self.profile, taps, self.sample_rate_hz, self.delay_spread_ns)
-        is_exact = self.setting("path_delays") == "exact" and self.profile not in SHAPES
-        if len(powers) == 1 and self.profile not in SHAPES and not is_exact:
-            warn(
-                f"link.profile={self.profile} falls within one sample at "
-                f"link.sample_rate_hz={self.sample_rate_hz:g}, so the channel is flat"
-            )
-        k_db, delays = self.setting("rician_k_db"), np.arange(len(powers))
-        if k_db is None and not is_exact and self.profile not in WITH_LINE:
-            return Hop.jakes(powers, dopplers, steps)
-        if self.profile not in SHAPES:
-            delays_ns, powers_db = paths(self.profile, self.delay_spread_ns)
-            order = np.argsort(delays_ns, kind="stable")
-            delays = delays_ns[order] * self.sample_rate_hz / 1e9
-            powers = 10 ** ((powers_db[order] - powers_db.max()) / 10)
-        shapes, share = pulses(delays, powers, is_exact), 0.0
-        if self.profile in WITH_LINE:
-            share, powers, shapes = powers[0] / powers.sum(), powers[1:], shapes[1:]
-        share = share if k_db is None else 1 / (1 + 10 ** (-k_db / 10))
-        return RayHop.of(Hop.jakes(powers, dopplers, steps), shapes, share, sum(dopplers))
-
-    @property
-    def channel_source(self) -> Source:
-        splits, power, prior = (self.setting(f"channel_{x}") for x in ("splits", "power", "prior"))
-        return Source(Path(self.channel_file or ""), splits, power, prior == "fitted")
-
-    def warn_of_file(self, file: MeasuredHop | MeasuredArray, sample_rate_hz: float) -> None:
-        doubts = list(file.doubts)
-        if file.sample_rate_hz and not math.isclose(file.sample_rate_hz, sample_rate_hz):
-            mend = mending(self.channel_source.path, f"sample_rate_hz={sample_rate_hz:g}")
-            doubts.append(
-                f"it is sampled at {file.sample_rate_hz:g} Hz, and the link at {sample_rate_hz:g}. "
-                f"Change the link's rate, or resample with {mend}."
-            )
-        for doubt in doubts:
-            if doubt not in (said := vars(self).setdefault("_doubts_said", set())):
-                said.add(doubt)
-                warn(f"{self.channel_file}: {doubt}")
+        return make_hop(self, taps, dopplers, steps)
 
     def require_multiple(self, whole: str, part: str, times: int = 1) -> None:
         size, unit = getattr(self, whole), getattr(self, part)

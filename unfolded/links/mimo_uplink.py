@@ -22,10 +22,12 @@ from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant, power, scatter
 from unfolded.errors import InputError, unknown, warn
 from unfolded.extras import require_sionna
-from unfolded.links.base import Link, Prefix, every_block, per_link
+from unfolded.links.base import Link, Prefix, every_block
 from unfolded.links.blocks import Channels
+from unfolded.links.caching import per_link
 from unfolded.links.design import learnable, scaled_to
 from unfolded.links.emissions import numbered
+from unfolded.links.hops import channel_source, warn_of_file
 from unfolded.links.mimo_operator import MimoOperator
 from unfolded.priors.separable import SeparablePrior, sample_covariances
 
@@ -331,8 +333,8 @@ class MimoUplink(Link):
         """Called with the numbers of blocks and users."""
         if self.channel_file is not None:
             cycles = self.tones / self.subcarriers
-            file = MeasuredArray(self.channel_source, self.antennas, self.symbols, cycles)
-            self.warn_of_file(file, self.subcarriers * self.subcarrier_spacing_hz)
+            file = MeasuredArray(channel_source(self), self.antennas, self.symbols, cycles)
+            warn_of_file(self, file, self.subcarriers * self.subcarrier_spacing_hz)
             if file.taps > self.subcarriers:
                 raise InputError(
                     f"{self.channel_file}: {file.taps} taps do not fit within a symbol of "

@@ -18,6 +18,9 @@ from unfolded.links.base import Hertz, Link, Prefix, SampleRate, Taps, Tones
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.impairments import Backoff, saturate
+from unfolded.links.offsets import (
+    without_prefix,
+)
 from unfolded.links.operator import Operator
 from unfolded.settings import added
 
@@ -305,7 +308,7 @@ class MobileRelay(Link):
         forwarded = saturate(forwarded, self._relay_budget(noise_variance), self.relay_backoff_db)
         self.radiate(lambda: {"source": sent, "relay": forwarded})
         samples = random.add_noise(
-            self.without_prefix(convolve(second, forwarded)[:, None], random), noise_variance
+            without_prefix(self, convolve(second, forwarded)[:, None], random), noise_variance
         )
         channels = {"end_to_end": cascade(first, second), "sr": first, "rd": second}
-        return samples, pilots, {k: self.without_prefix(x, random) for k, x in channels.items()}
+        return samples, pilots, {k: without_prefix(self, x, random) for k, x in channels.items()}

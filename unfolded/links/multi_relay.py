@@ -20,6 +20,9 @@ from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.emissions import numbered
 from unfolded.links.impairments import Backoff, saturate
+from unfolded.links.offsets import (
+    without_prefix,
+)
 from unfolded.links.operator import Operator
 from unfolded.priors.given import MAX_COEFFICIENTS
 from unfolded.settings import added
@@ -293,5 +296,5 @@ class MultiRelay(Link):
             relayed = cascade(first, second)
             channel[:, : relayed.shape[1]] += relayed
         self.radiate(lambda: {"source": sent} | numbered("relay", (x * g for x, g in relays)))
-        samples = random.add_noise(self.without_prefix(received[:, None], random), noise_variance)
-        return samples, pilots, {"end_to_end": self.without_prefix(channel, random)}
+        samples = random.add_noise(without_prefix(self, received[:, None], random), noise_variance)
+        return samples, pilots, {"end_to_end": without_prefix(self, channel, random)}

@@ -14,10 +14,14 @@ from unfolded.dsp.ofdm import convolve, on_air, steering, to_samples
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant, scatter
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Hertz, Link, Prefix, Taps, Tones, every_block, per_link
+from unfolded.links.base import Hertz, Link, Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
+from unfolded.links.caching import per_link
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.emissions import numbered
+from unfolded.links.offsets import (
+    without_prefix,
+)
 from unfolded.links.operator import Operator
 from unfolded.settings import added
 
@@ -318,7 +322,7 @@ class OfdmaUplink(Link):
         if self.vary_within_symbol:
             taps, stream = self._draw_taps(random, blocks, self._samples), sent().flatten(2)
             samples, taps = (
-                self.without_prefix(part.unflatten(-1, (self.symbols, -1)), random)
+                without_prefix(self, part.unflatten(-1, (self.symbols, -1)), random)
                 for part in (convolve(taps, stream).sum(1), taps)
             )
             taps = taps.mean(-1)

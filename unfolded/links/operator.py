@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from unfolded.dsp.ofdm import to_tones
-from unfolded.dsp.tensors import TINY, power, sum_axis
+from unfolded.dsp.tensors import TINY, dot_axis, power, sum_axis
 from unfolded.errors import InputError
 from unfolded.links.blocks import Channels, Observation
 from unfolded.priors.given import ChannelPrior
@@ -241,12 +241,12 @@ class Operator(Generic[LinkT]):
         leaked_residual, leaked_noise = leaked or (residual, noise + own_power(gains, spread))
         elsewhere = leaked_noise.reciprocal()
         views = self.prior.split(residual * own, leaked_residual * elsewhere)
-        matched = self.collect(sum_axis(response.conj() * views, 2))
+        matched = self.collect(dot_axis(response.conj(), views, 2))
         weights = self.prior.split_weights(own, elsewhere)
-        variance = (self.collect_power(sum_axis(gains * weights, 2)) + TINY).reciprocal()
+        variance = (self.collect_power(dot_axis(gains, weights, 2)) + TINY).reciprocal()
         return symbols + matched * variance, variance
 
 
 def own_power(gains: Tensor, energy: Tensor) -> Tensor:
     """The power (B, T, K) that a grid of `energy` delivers on its own tones."""
-    return sum_axis(gains[:, :, 0] * energy, 1)
+    return dot_axis(gains[:, :, 0], energy, 1)

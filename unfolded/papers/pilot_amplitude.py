@@ -13,7 +13,8 @@ from unfolded.dsp.tensors import power
 from unfolded.evaluation.intervals import Interval, Ratio
 from unfolded.evaluation.metrics import block_errors
 from unfolded.evaluation.monte_carlo import Plan, draw_batches
-from unfolded.links.base import Link, per_link
+from unfolded.links.base import Link
+from unfolded.links.caching import per_link
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.theory import data_aided_error, noise_variance

@@ -19,9 +19,9 @@ import torch
 from torch import Tensor
 
 from unfolded.channels.bases import principal
-from unfolded.dsp.ofdm import delayed, frequency_response, steering, to_samples, to_tones
+from unfolded.dsp.ofdm import delayed, frequency_response, steering
 from unfolded.dsp.solvers import cholesky, gaussian_posterior, inverse, refine
-from unfolded.dsp.tensors import TINY, constant, scatter, sum_axis
+from unfolded.dsp.tensors import TINY, constant, dot_axis, scatter, sum_axis
 from unfolded.errors import InputError
 
 MAX_COEFFICIENTS = 4096
@@ -249,11 +249,11 @@ class ChannelPrior:
 
     def apply(self, response: Tensor, grid: Tensor) -> Tensor:
         """The received tones (B, T, K), without noise."""
-        parts = sum_axis(response * grid[:, :, None], 1)
+        parts = dot_axis(response, grid[:, :, None], 1)
         if not self.leaks:
             return parts[:, 0]
-        leaked = _unscaled_ifft(parts[:, 1:]) * constant(self._scaled_shapes, parts)
-        return parts[:, 0] + torch.fft.fft(sum_axis(leaked, 1))
+        leaked = dot_axis(_unscaled_ifft(parts[:, 1:]), constant(self._scaled_shapes, parts), -3)
+        return parts[:, 0] + torch.fft.fft(leaked)
 
     def split(self, tones: Tensor, leaked: Tensor | None = None) -> Tensor:
         """`tones` as each branch sees them, (B, 1, Q, T, K); the adjoint of summing branches.
@@ -271,8 +271,8 @@ class ChannelPrior:
         """The power (B, T, K) that branches of power `gains` spill from a grid of `energy`."""
         if not self.leaks:
             return energy.new_zeros(1, 1, 1)
-        spectra = torch.fft.rfft(sum_axis(gains[:, :, 1:] * energy[:, :, None], 1))
-        spread = (spectra * constant(self._leak_kernels, spectra)).sum(1)
+        spectra = torch.fft.rfft(dot_axis(gains[:, :, 1:], energy[:, :, None], 1))
+        spread = sum_axis(spectra * constant(self._leak_kernels, spectra), 1)
         return torch.fft.irfft(spread, self.tones).clamp_min(0)
 
     def split_weights(self, weights: Tensor, leaked: Tensor) -> Tensor:
@@ -287,10 +287,10 @@ class ChannelPrior:
         """A (B, C, T·K), such that the received tones are Σ_c coefficient_c·A_c."""
         time = constant(self._tap_time, grid)
         if self.within_symbol:
-            shifted = delayed(to_samples(grid), self._span).transpose(2, 3)
+            shifted = delayed(torch.fft.ifft(grid), self._span).transpose(2, 3)
             if len(self._delays) < self._span:
                 shifted = shifted.index_select(2, constant(self._delays, grid))
-            return to_tones(shifted * time).flatten(1, 3)
+            return torch.fft.fft(shifted * time).flatten(1, 3)
         fed = grid[:, :, None] * constant(self._steering, grid)[:, None]
         return (fed[:, :, :, None] * time[..., None]).flatten(1, 3).flatten(2)
 

@@ -6,12 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded.dsp.ofdm import to_samples
 from unfolded.dsp.tensors import TINY
 from unfolded.errors import InputError
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation
 from unfolded.links.impairments import per_block
 from unfolded.links.mimo_uplink import MimoUplink
+from unfolded.links.offsets import (
+    step_times,
+    turn_channels,
+    turn_samples,
+)
 from unfolded.links.operator import Operator
 from unfolded.priors.given import ChannelPrior
 from unfolded.priors.widened import Variances
@@ -19,6 +25,7 @@ from unfolded.receivers.adaptive_array import OnArray
 from unfolded.receivers.base import Estimate, State, place_in_range
 from unfolded.receivers.conditions import (
     drift_of_symbols,
+    fit_distortion,
     noise_evidence,
     nominal_noise,
     offset_left,
@@ -46,6 +53,8 @@ class Conditions:
     noise: Tensor
     forwarded: Tensor  # the forwarded noise, over what the link states for this own noise
     variances: Variances
+    found_noise: Tensor  # training may bias `noise` to suit the detector, and does not bias this
+    distortion: Tensor | None = None  # the tones that an amplifier added
 
 
 @dataclass(frozen=True)
@@ -75,6 +84,7 @@ class Adaptive(Soft, OnArray):
         self.profile_trust = Value(8.0, layers="steps")
         self.doppler_trust = Value(4.0, layers="steps")
         self.timing_sharpness = Value(0.5, layers="steps")
+        self.distortion_removal = Value(0.0, 1.0, kind="real", layers="steps")
         self.noise_network = Network(8, 12, 3, layers="steps")
 
     @property
@@ -93,7 +103,8 @@ class Adaptive(Soft, OnArray):
         return _ARRAY_ITERATIONS if is_default and isinstance(link, MimoUplink) else self.depth
 
     def learnables_on(self, link: Link) -> list[str]:
-        return self._learnables(isinstance(link, MimoUplink))
+        names = self._learnables(isinstance(link, MimoUplink))
+        return [name for name in names if name != "distortion_removal" or link.paths()[1]]
 
     @property
     def learnables_in_use(self) -> list[str]:
@@ -125,10 +136,11 @@ class Adaptive(Soft, OnArray):
         scaled = replace(raw, samples=raw.samples / per_block(scale, raw.samples))
         offset, timing = search_offsets(self._bind(scaled), prior)
         variances = prior.at_first(timing)
-        held = Conditions(scale, offset, raw.noise_variance, torch.ones_like(scale), variances)
+        noise = raw.noise_variance
+        held = Conditions(scale, offset, noise, torch.ones_like(scale), variances, noise)
         operator = self._under(raw, held)
         inner = self._from_pilots(operator, variances.precision, layer)
-        is_long = link.step_times is None and link.grid[0] > _LONG_BLOCK
+        is_long = step_times(link) is None and link.grid[0] > _LONG_BLOCK
         if is_long and link.setting("frequency_offset"):
             held = replace(held, offset=offset + drift_of_symbols(operator, inner))
             operator = self._under(raw, held)
@@ -145,8 +157,14 @@ class Adaptive(Soft, OnArray):
         belief = self._decide(operator, state.inner, layer)
         with torch.no_grad():
             predicted = prior.apply(cavity.response, belief.grid)
-        steps, features = noise_evidence(operator, belief, cavity, predicted)
-        steps, caution = steps * self.noise_step(layer).T, 1.0
+        distortion = None
+        if self.distortion_removal.is_unfolded and prior.within_symbol:
+            residual = self._under(raw, replace(held, distortion=None)).received - predicted
+            distortion = fit_distortion(operator, state.inner, belief, predicted, residual)
+            distortion = distortion * self.distortion_removal(layer)[..., None]
+            operator = self._under(raw, replace(held, distortion=distortion))
+        factors, features = noise_evidence(operator, belief, cavity, predicted)
+        steps, caution = features[:2] * self.noise_step(layer).T, 1.0
         if self.noise_network.is_unfolded:
             density = torch.full_like(layer.snr, link.constellation.bits_per_symbol / 2 - 1.5)
             features = torch.cat([features, layer.snr.T, density.T])
@@ -161,7 +179,8 @@ class Adaptive(Soft, OnArray):
         posterior = cavity.coefficients, cavity.coefficient_variance, cavity.strength
         variances = prior.adapted(held.variances, *posterior, trust)
         noise = (held.noise * steps[0].exp()).clamp(*_NOISE_RANGE)
-        held = Conditions(held.scale, offset, noise, held.forwarded, variances)
+        found = (held.noise * factors[0]).detach()
+        held = Conditions(held.scale, offset, noise, held.forwarded, variances, found, distortion)
 
         # The forwarded noise may follow the own noise, so its factor is set last.
         before, operator = operator, self._under(raw, held)
@@ -182,7 +201,9 @@ class Adaptive(Soft, OnArray):
         """The operator of the samples once their scale and offset are taken out."""
         samples = raw.samples * per_block(held.scale.reciprocal(), raw.samples)
         if raw.link.setting("frequency_offset"):
-            samples = raw.link.turn_samples(samples, -held.offset)
+            samples = turn_samples(raw.link, samples, -held.offset)
+        if held.distortion is not None:
+            samples = samples - to_samples(held.distortion)
         operator = self._bind(replace(raw, samples=samples, noise_variance=held.noise))
         operator.forwarded_scale = held.forwarded[:, None, None]
         return operator
@@ -194,7 +215,7 @@ class Adaptive(Soft, OnArray):
             ratio = signal_power(operator, cavity.gains) / signal_power(operator)
             conditions = {
                 "gain": held.scale * ratio.sqrt(),
-                "noise_variance": held.noise * held.scale.square(),
+                "noise_variance": held.found_noise * held.scale.square(),
                 "frequency_offset": held.offset.detach(),
                 "timing_offset": timing.to(held.scale.dtype),
                 "doppler": prior.motion(cavity.coefficients)[1],
@@ -203,7 +224,7 @@ class Adaptive(Soft, OnArray):
         channels = operator.channels(
             prior.aligned(cavity.coefficients, timing) * held.scale[:, None]
         )
-        channels = link.turn_channels(channels, held.offset)
+        channels = turn_channels(link, channels, held.offset)
         return AdaptiveState(
             channels, inner.symbols, inner.variance, inner, held, conditions=conditions
         )

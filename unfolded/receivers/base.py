@@ -16,6 +16,10 @@ from unfolded.links.base import Link
 from unfolded.links.blocks import Channels, Observation, Truth, detached, take
 from unfolded.links.design import Design
 from unfolded.links.impairments import window
+from unfolded.links.offsets import (
+    turn_channels,
+    turn_samples,
+)
 from unfolded.links.operator import Operator
 from unfolded.priors.given import ChannelPrior
 from unfolded.receivers.gradients import Backward
@@ -295,15 +299,15 @@ class Oracle(Receiver):
         link, offsets = observation.link, truth.offsets
         if offsets is None:
             return [self._report(link, self.reveal(observation, truth), layer)]
-        samples = link.turn_samples(observation.samples, -offsets.frequency)
-        truth = replace(truth, channels=link.turn_channels(truth.channels, -offsets.frequency))
+        samples = turn_samples(link, observation.samples, -offsets.frequency)
+        truth = replace(truth, channels=turn_channels(link, truth.channels, -offsets.frequency))
         if not link.paths()[1]:  # else the channel moves with the window, and `reveal` must know
             samples, truth = (
                 window(samples, offsets.timing, link.grid[1]),
                 replace(truth, offsets=None),
             )
         state = self.reveal(replace(observation, samples=samples), truth)
-        state = replace(state, channels=link.turn_channels(state.channels, offsets.frequency))
+        state = replace(state, channels=turn_channels(link, state.channels, offsets.frequency))
         return [self._report(link, state, layer)]
 
 

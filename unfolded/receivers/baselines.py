@@ -10,8 +10,9 @@ from torch import Tensor
 
 from unfolded.dsp.tensors import TINY, constant, power
 from unfolded.errors import InputError
-from unfolded.links.base import Link, per_link
+from unfolded.links.base import Link
 from unfolded.links.blocks import Channels
+from unfolded.links.caching import per_link
 from unfolded.links.operator import Operator, own_power
 from unfolded.priors.fitted import FittedPrior
 from unfolded.priors.given import ChannelPrior

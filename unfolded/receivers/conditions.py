@@ -9,11 +9,17 @@ import torch
 from torch import Tensor
 
 from unfolded.dsp.ofdm import to_samples, to_tones
-from unfolded.dsp.solvers import cholesky
+from unfolded.dsp.solvers import cholesky, solve_ridge
 from unfolded.dsp.tensors import TINY, constant, power
-from unfolded.links.base import Link, per_link
+from unfolded.links.base import Link
 from unfolded.links.blocks import Observation
+from unfolded.links.caching import per_link
+from unfolded.links.hops import faster_paths
 from unfolded.links.impairments import rotation
+from unfolded.links.offsets import (
+    sample_times,
+    turn_samples,
+)
 from unfolded.links.operator import Operator, own_power
 from unfolded.priors.widened import DOPPLERS, WidenedPrior
 from unfolded.receivers.soft import Belief, Cavity, SoftState, believe, by_symbol, pilot_weights
@@ -25,7 +31,7 @@ _LARGEST_CHANGE = 10.0
 
 @per_link
 def widened_prior(link: Link) -> WidenedPrior:
-    (hops, within_symbol), faster = link.paths(), link.faster_paths(tuple(DOPPLERS)[1:])
+    (hops, within_symbol), faster = link.paths(), faster_paths(link, tuple(DOPPLERS)[1:])
     return WidenedPrior([hops, *faster], link.setting("timing_offset"), link.grid[1], within_symbol)
 
 
@@ -67,7 +73,7 @@ def search_offsets(operator: Operator[Any], prior: WidenedPrior) -> tuple[Tensor
     turns, conjugate = rotation(-fine, rows), belief.grid.conj()[:, :, None]
     matched, misfits = [], []
     for offset in coarse:
-        tones = to_tones(link.turn_samples(samples, -offset[None]))
+        tones = to_tones(turn_samples(link, samples, -offset[None]))
         matched.append(prior.step_evidence(conjugate * prior.split(tones * weights), turns))
         misfits.append((power(tones) * weights).sum((1, 2))[:, None].expand(-1, len(fine)))
     gram, targets, scores = prior.gram(belief.grid, weights), torch.cat(matched, 2), []
@@ -86,7 +92,7 @@ def search_offsets(operator: Operator[Any], prior: WidenedPrior) -> tuple[Tensor
 def _search_grid(link: Link) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Offsets that are undone sample by sample, finer ones about them that are undone symbol by
     symbol, and the symbols' times."""
-    most, rows = link.setting("frequency_offset"), link.sample_times.mean(1)
+    most, rows = link.setting("frequency_offset"), sample_times(link).mean(1)
     reach = math.ceil(most / _COARSE_STEP - 0.25)
     count = math.ceil(8 * np.ptp(rows) * _COARSE_STEP) // 2 * 2 + 1 if most else 1
     fine = (np.arange(count) - count // 2) * _COARSE_STEP / count
@@ -107,7 +113,7 @@ def drift_of_symbols(operator: Operator[Any], state: SoftState) -> Tensor:
         power(state.symbols) / (1 + state.variance)
     ).clamp_max(2)
     by_row = stripped.new_zeros(len(stripped), rows).scatter_add(1, places, stripped)
-    spacing = float(np.ptp(link.sample_times[:, 0])) / (rows - 1) * order
+    spacing = float(np.ptp(sample_times(link)[:, 0])) / (rows - 1) * order
     offsets = torch.fft.fftfreq(8 * rows, spacing, dtype=index.dtype, device=index.device)
     return offsets[
         (power(torch.fft.fft(by_row, 8 * rows)) * (offsets.abs() < _COARSE_STEP)).argmax(1)
@@ -118,19 +124,19 @@ def drift_of_symbols(operator: Operator[Any], state: SoftState) -> Tensor:
 def offset_left(operator: Operator[Any], predicted: Tensor, shift: Tensor) -> Tensor:
     """A Gauss-Newton step on the offset, plus the mean Doppler `shift` that the channel took up."""
     link, samples = operator.link, operator.observation.samples
-    times = constant(link.sample_times, samples)
+    times = constant(sample_times(link), samples)
     slope = to_samples(predicted) * times
     pull = (slope.conj() * samples).imag.sum((1, 2))
     step = pull / (2 * math.pi * power(slope).sum((1, 2)) + TINY)
-    return step + shift / (float(np.ptp(link.sample_times)) + 1 / link.grid[1])
+    return step + shift / (float(np.ptp(sample_times(link))) + 1 / link.grid[1])
 
 
 @torch.no_grad()
 def noise_evidence(
     operator: Operator[Any], belief: Belief, cavity: Cavity, predicted: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The logarithms (2, B) of the factors by which the own and the forwarded noise should
-    change, as one step of Fisher scoring on the expected residual; and features (6, B) of it."""
+    """The factors (2, B) by which the own and the forwarded noise should change, as one step of
+    Fisher scoring on the expected residual; and features (6, B), led by their logarithms."""
     prior, energy = operator.prior, belief.grid_power + belief.grid_variance
     parts = operator.noise_parts(cavity.gains + cavity.error)
     others = own_power(cavity.error, energy) + prior.leak(cavity.gains, belief.grid_variance)
@@ -147,4 +153,35 @@ def noise_evidence(
         (share.mean((1, 2)) + 0.01).log(),
         (belief.variance.mean(1) + 1e-3).log() / 2 + 1,
     ]
-    return steps, torch.stack(features)
+    return (1 + change).clamp_min(0.01), torch.stack(features)
+
+
+@torch.no_grad()
+def fit_distortion(
+    operator: Operator[Any], state: SoftState, belief: Belief, predicted: Tensor, residual: Tensor
+) -> Tensor:
+    """The tones of an amplifier's distortion, as far as the `residual` shows any.
+
+    The relay's input is unknown, and lies between what was sent and what was received. So the
+    cubic terms of both are fitted, at a few delays. James and Stein's rule shrinks the fit.
+    """
+
+    def cubic(tones: Tensor) -> Tensor:
+        samples = to_samples(tones)
+        level = power(samples)
+        return samples * (level / (level.mean(-1, keepdim=True) + TINY) - 2)
+
+    sent, heard = cubic(belief.grid), cubic(predicted)
+    through = operator.prior.apply(state.cavity.response, to_tones(sent))
+    shifted = [
+        *(heard.roll(n, -1) for n in (-1, 0, 1)),
+        *(sent[:, 0].roll(n, -1) for n in range(3)),
+    ]
+    terms = torch.cat([through[:, None], to_tones(torch.stack(shifted, 1))], 1).flatten(2)
+    terms = terms * (power(terms).sum(2, keepdim=True) + TINY).rsqrt()
+    weights = solve_ridge(
+        terms.conj() @ terms.mT, (terms.conj() * residual.flatten(1)[:, None]).sum(2), 0.01
+    )
+    fit = (weights[..., None] * terms).sum(1).view(residual.shape)
+    by_chance = power(residual - fit).mean((1, 2), keepdim=True) * terms.shape[1]
+    return fit * (1 - 1.5 * by_chance / (power(fit).sum((1, 2), keepdim=True) + TINY)).clamp_min(0)

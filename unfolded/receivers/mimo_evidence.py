@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded.dsp.mimo import cancel_and_filter, correlate
 from unfolded.dsp.tensors import TINY, constant, identity, power
-from unfolded.links.base import per_link
+from unfolded.links.caching import per_link
 from unfolded.links.mimo_operator import MimoOperator
 from unfolded.links.mimo_uplink import MimoUplink
 from unfolded.priors.adapted import AdaptedPrior, Evidence

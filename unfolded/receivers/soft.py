@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.dsp.tensors import TINY, power, sum_axis
+from unfolded.dsp.tensors import TINY, dot_axis, power, sum_axis
 from unfolded.links.operator import Operator, own_power
 from unfolded.receivers.base import Receiver, State, mix
 from unfolded.receivers.values import Layer, Network, Value
@@ -150,7 +150,7 @@ class Soft(Receiver):
     ) -> Cavity:
         prior, conjugate = operator.prior, belief.grid.conj().resolve_conj()
         evidence = conjugate[:, :, None] * prior.split(operator.received * weights)
-        evidence = evidence if bias is None else evidence - bias
+        evidence = evidence if bias is None else evidence.sub_(bias)
         coefficients, error, variance = prior.infer(belief.grid, weights, evidence, strength, guess)
         response = prior.response(coefficients)
         predicted = prior.apply(response, belief.grid)
@@ -158,11 +158,11 @@ class Soft(Receiver):
         # The leave-one-out formulas of linear regression, for each tone's own gain.
         leverage = (weights * own_power(error, belief.grid_power)).clamp_max(_MAX_LEVERAGE)
         own_error = error[:, :, 0] / (1 - leverage)[:, None]
-        pull = evidence[:, :, 0] - conjugate * (predicted * weights)[:, None]
+        pull = torch.addcmul(evidence[:, :, 0], conjugate, (predicted * weights)[:, None], value=-1)
         shift = pull * (own_error * self.self_exclusion(layer)[..., None, None])
         response = _with_own(response, response[:, :, 0] - shift)
         error = _with_own(error, own_error) * self.channel_uncertainty(layer)[..., None, None, None]
-        residual = operator.received - predicted + sum_axis(shift * belief.grid, 1)
+        residual = operator.received - predicted + dot_axis(shift, belief.grid, 1)
         return Cavity(
             response,
             power(response),
@@ -240,7 +240,9 @@ def _features(
     gains, energy = cavity.gains, belief.grid_power + belief.grid_variance
     inverse, misfit = noise.reciprocal(), power(cavity.residual) / total
     signal = own_power(gains, energy) * inverse + 1
-    spilled = sum_axis(sum_axis(gains[:, :, 1:], 2) * energy, 1) * inverse
+    spilled = inverse.new_zeros(1, 1, 1)
+    if operator.prior.leaks:
+        spilled = dot_axis(sum_axis(gains[:, :, 1:], 2), energy, 1) * inverse
     features = torch.broadcast_tensors(
         signal.log() * 0.5 - 1,
         spilled / (spilled + signal) * 3,

@@ -13,8 +13,9 @@ from unfolded.dsp.ofdm import convolve_cyclic, delayed, to_samples
 from unfolded.dsp.solvers import cholesky, solve_ridge
 from unfolded.dsp.tensors import TINY, constant, pad_to
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Link, per_link
+from unfolded.links.base import Link
 from unfolded.links.blocks import Channels
+from unfolded.links.caching import per_link
 from unfolded.links.mobile_relay import MobileRelay, MobileRelayOperator
 from unfolded.receivers.base import Receiver, State
 from unfolded.receivers.subblock_detectors import DetectorOptions, detect

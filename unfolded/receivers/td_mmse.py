@@ -9,8 +9,8 @@ from torch import Tensor
 
 from unfolded.dsp import alamouti
 from unfolded.dsp.tensors import TINY, constant, power
-from unfolded.links.base import per_link
 from unfolded.links.blocks import Channels
+from unfolded.links.caching import per_link
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
 from unfolded.receivers.known_channel import detect_by_operator, detect_known

@@ -14,8 +14,9 @@ from unfolded.dsp.ofdm import correlate_cyclic, delayed, to_samples, to_tones
 from unfolded.dsp.tensors import TINY, constant
 from unfolded.dsp.tikhonov import Penalty, decompose
 from unfolded.errors import InputError
-from unfolded.links.base import Link, per_link
+from unfolded.links.base import Link
 from unfolded.links.blocks import Channels
+from unfolded.links.caching import per_link
 from unfolded.links.multi_relay import MultiRelay, MultiRelayOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
 from unfolded.receivers.known_channel import detect_known

@@ -12,7 +12,7 @@ from unfolded.channels.bases import principal, symmetric_span
 from unfolded.dsp.ofdm import delayed, to_samples
 from unfolded.dsp.solvers import cholesky, gaussian_posterior
 from unfolded.dsp.tensors import constant, power
-from unfolded.links.base import per_link
+from unfolded.links.caching import per_link
 from unfolded.links.multi_relay import MultiRelay, MultiRelayOperator
 from unfolded.receivers.base import State, mix
 from unfolded.receivers.tikhonov import Tikhonov, TikhonovOptions, detect_lmmse

@@ -15,8 +15,9 @@ from unfolded.dsp.ofdm import steering, to_samples, to_tones
 from unfolded.dsp.solvers import cholesky
 from unfolded.dsp.tensors import TINY, constant, power
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Link, per_link
+from unfolded.links.base import Link
 from unfolded.links.blocks import Channels
+from unfolded.links.caching import per_link
 from unfolded.links.ofdma_uplink import OfdmaUplink, OfdmaUplinkOperator
 from unfolded.receivers.base import Receiver, ReceiverOptions, State
 from unfolded.receivers.known_channel import detect_by_operator, detect_known

@@ -1,0 +1,62 @@
+"""A link's offsets of frequency and timing: drawing them, and turning blocks by them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torch import Tensor
+
+from unfolded.dsp.random import Random
+from unfolded.dsp.tensors import constant
+from unfolded.links.blocks import Channels
+from unfolded.links.caching import per_link
+from unfolded.links.impairments import Offsets, per_block, rotation, window
+
+if TYPE_CHECKING:
+    from unfolded.links.base import Link
+
+
+def draw_offsets(link: Link, random: Random, blocks: int) -> Offsets | None:
+    frequency, timing = link.setting("frequency_offset"), link.setting("timing_offset")
+    if not frequency and not timing:
+        return None
+    own = random.aside()
+    return Offsets(own.uniform(blocks) * frequency, own.integers(timing + 1, blocks))
+
+
+def without_prefix(link: Link, samples: Tensor, random: Random) -> Tensor:
+    """What the destination's window takes of each symbol (blocks, ..., prefix and samples)."""
+    prefix, offsets = samples.shape[-1] - link.grid[1], draw_offsets(link, random, len(samples))
+    return (
+        window(samples, prefix - offsets.timing, link.grid[1]) if offsets else samples[..., prefix:]
+    )
+
+
+@per_link
+def sample_times(link: Link) -> np.ndarray:
+    """Of each sample in `grid`, from the block's middle, in symbols without their prefix."""
+    rows, size = link.grid
+    times = np.c_[:rows] * (1 + getattr(link, "cyclic_prefix", 0) / size) + np.arange(size) / size
+    return times - times.mean()
+
+
+@per_link
+def step_times(link: Link) -> np.ndarray | None:
+    """The same for each step of the channels, if they have steps."""
+    hops, within_symbol = link.paths()
+    if link.antenna_count > 1 or len(hops[0].time) == 1:
+        return None
+    return sample_times(link)[0] if within_symbol else sample_times(link).mean(1)
+
+
+def turn_samples(link: Link, samples: Tensor, frequency: Tensor) -> Tensor:
+    return samples * per_block(rotation(frequency, constant(sample_times(link), samples)), samples)
+
+
+def turn_channels(link: Link, channels: Channels, frequency: Tensor) -> Channels:
+    """Where channels move, nothing tells an offset from a Doppler shift, so they include it."""
+    if (times := step_times(link)) is None or not link.setting("frequency_offset"):
+        return channels
+    turn = rotation(frequency, constant(times, frequency))
+    return {k: x if k == "sr" else x * per_block(turn, x) for k, x in channels.items()}
