@@ -76,10 +76,15 @@ def test_the_keys_and_defaults_of_links_and_receivers():
 
 
 @pytest.mark.parametrize("pair", RELEASED["outputs"])
-def test_a_seed_gives_the_released_outputs(pair):
-    link, name = pair.split()
+def test_a_seed_gives_the_released_outputs(pair, monkeypatch):
+    if pair.endswith(" soft"):  # the release ran every layer on blocks that had settled
+        assert outputs(*pair.split()) == pytest.approx(RELEASED["outputs"][pair], rel=0.005)
+        monkeypatch.setattr("unfolded.receivers.soft._SETTLED", 0)
+    assert outputs(*pair.split()) == pytest.approx(RELEASED["outputs"][pair], rel=1e-4)
+
+
+def outputs(link, name):
     blocks = small_link(link, name).draw(4, 15.0, seed=7, precision="double")
     options = unfolded.make_receiver(name).options.former_values()  # before any correction
     estimate = run(unfolded.make_receiver(name, **options), *blocks)[-1]
-    found = [float(x.abs().mean()) for x in (estimate.symbols, estimate.channels["end_to_end"])]
-    assert found == pytest.approx(RELEASED["outputs"][pair], rel=1e-4)
+    return [float(x.abs().mean()) for x in (estimate.symbols, estimate.channels["end_to_end"])]

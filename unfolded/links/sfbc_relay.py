@@ -45,7 +45,7 @@ class SfbcRelayOperator(Operator["SfbcRelay"]):
     def _offset(self) -> Tensor:
         """The deviation of that gain error, (B, 1, 1): σ_Δ²·E[1/2Γ], with E[1/Γ] = 2/3."""
         error = self.link.relay_error(self.noise_variance, self._levels.pilots)
-        return (error / (1 + error) / 3).sqrt()
+        return (error / (1 + error) / 3).clamp_min(TINY**2).sqrt()  # a root has no slope at 0
 
     @cached_property
     def pilots(self) -> Tensor:
@@ -106,6 +106,7 @@ class Levels(NamedTuple):
 
 
 def _by_phase(direct: Tensor, relayed: Tensor, offset: Tensor) -> Tensor:
+    direct, relayed, offset = torch.broadcast_tensors(direct, relayed, offset)
     silent = torch.zeros_like(direct)
     phases = [torch.cat([direct, silent, silent], 1), torch.cat([silent, relayed, offset], 1)]
     return torch.stack(phases, 2)
