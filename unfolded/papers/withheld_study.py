@@ -67,7 +67,7 @@ _STUDIES = (
     WithheldStudy(
         Probe("sfbc_relay", "pilot_data", "nmse_db", 6),
         1200,
-        {"scenario 2": {"scenario": 2}, **_SATURATION},
+        {"scenario 2": {"scenario": 2}, "scenario 2, 0 dB": {"scenario": 2, "snr_db": 0}, **_SATURATION},
     ),
     WithheldStudy(Probe("ofdma_uplink", "st_cancellation", "ser", 24), 16, _DOPPLER),
     WithheldStudy(
