@@ -15,6 +15,7 @@ trainer:
   validate_every: 60
   validation_batches: 16
   window: 3
+  shared: true
   variations:
     - { frequency_offset: 0.5, timing_offset: 4 }
     - { relay_backoff_db: 3 }

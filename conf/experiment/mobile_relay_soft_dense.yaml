@@ -10,11 +10,11 @@ link:
 receiver:
   iterations: 30
 trainer:
-  max_steps: 120
+  max_steps: 360
   blocks: 6
   learning_rate: 0.06
   snr_db: [22, 46]
-  validate_every: 40
+  validate_every: 120
   validation_batches: 10
   shared: true
   window: 3

@@ -15,6 +15,7 @@ trainer:
   validate_every: 120
   validation_batches: 24
   window: 3
+  shared: true
   variations:
     - { frequency_offset: 0.5, timing_offset: 4 }
     - { relay_backoff_db: 3 }

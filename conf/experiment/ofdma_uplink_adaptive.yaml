@@ -16,6 +16,7 @@ trainer:
   validation_batches: 6
   loss: both
   window: 3
+  shared: true
   variations:
     - { mismatch: { doppler: 0.5 } }
     - { modulation: 16qam }

@@ -10,11 +10,12 @@ receiver:
 trainer:
   max_steps: 300
   blocks: 16
-  learning_rate: 0.03
+  learning_rate: 0.02
   snr_db: [0, 18]
   validate_every: 100
   validation_batches: 12
   loss: both
+  shared: true
   variations:
     - { scenario: 2 }
     - { relay_backoff_db: 3 }

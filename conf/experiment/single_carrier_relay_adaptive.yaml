@@ -16,6 +16,7 @@ trainer:
   validation_batches: 12
   loss: both
   window: 3
+  shared: true
   variations:
     - { relay_backoff_db: 3 }
     - { modulation: 16qam }

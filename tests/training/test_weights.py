@@ -55,7 +55,7 @@ class Trap:
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda c: c.update(format_version=2), "format version 2 is newer"),
+        (lambda c: c.update(format_version=3), "format version 3 is newer"),
         (lambda c: c.pop("format"), "not an unfolded weights file"),
         (lambda c: c.pop("depth"), "'depth' is missing"),
         (lambda c: c.update(depth=2), "does not fit"),

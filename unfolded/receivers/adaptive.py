@@ -38,7 +38,8 @@ from unfolded.receivers.soft import Soft, SoftState
 from unfolded.receivers.values import Layer, Network, Value
 
 _ON_ARRAYS = ("pilot_update", "data_update")
-_ARRAY_ITERATIONS = 2
+# Dense constellations on tones that leak need the most.
+_ARRAY_ITERATIONS, _DENSE_ITERATIONS = 2, 32
 # Over more symbols than this, a static link's pilots cannot pin the frequency offset.
 _LONG_BLOCK = 8
 _NOISE_RANGE, _SETTLED_NOISE = (1e-7, 10.0), 0.05
@@ -99,8 +100,12 @@ class Adaptive(Soft, OnArray):
             )
 
     def depth_on(self, link: Link) -> int:
-        is_default = self.options.iterations is None and not self.is_unfolded
-        return _ARRAY_ITERATIONS if is_default and isinstance(link, MimoUplink) else self.depth
+        if self.options.iterations is not None:
+            return self.depth
+        if isinstance(link, MimoUplink):
+            return self.depth if self.is_unfolded else _ARRAY_ITERATIONS
+        is_slow = link.constellation.bits_per_symbol > 2 and link.paths()[1]
+        return max(self.depth, _DENSE_ITERATIONS) if is_slow and self.is_shared else self.depth
 
     def learnables_on(self, link: Link) -> list[str]:
         names = self._learnables(isinstance(link, MimoUplink))

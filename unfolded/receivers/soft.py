@@ -16,6 +16,8 @@ _MAX_LEVERAGE = 0.9
 _MAX_LOG_SCALE = 6.0
 # A block has settled once a layer moves its symbols by this share of their variance.
 _SETTLED = 0.003
+# Where tones leak, wrong symbols err together. With less noise than this they would look certain.
+_LEAST_NOISE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -188,7 +190,7 @@ class Soft(Receiver):
             prior.leak(gains, belief.grid_variance),
         )
         channel_error = own_power(error, energy) + prior.leak(error, energy)
-        noise = operator.disturbance(gains + error) + channel_error
+        noise = _disturbance(operator, gains + error) + channel_error
         noise = noise + interference * self.leakage(layer)[..., None]
 
         residual = spread_residual = cavity.residual
@@ -278,7 +280,12 @@ def believe(operator: Operator[Any], mean: Tensor, variance: Tensor) -> Belief:
 
 def _noise(operator: Operator[Any], gains: Tensor, belief: Belief) -> Tensor:
     """Noise, what the basis leaves out, and leakage from uncertain symbols on other tones."""
-    return operator.disturbance(gains) + operator.prior.leak(gains, belief.grid_variance)
+    return _disturbance(operator, gains) + operator.prior.leak(gains, belief.grid_variance)
+
+
+def _disturbance(operator: Operator[Any], gains: Tensor) -> Tensor:
+    noise = operator.disturbance(gains)
+    return noise.clamp_min(_LEAST_NOISE) if operator.prior.leaks else noise
 
 
 def _with_own(branches: Tensor, own: Tensor) -> Tensor:

@@ -79,13 +79,13 @@ def deep_loss(
 ) -> Tensor:
     """A weighted mean over layers, in which each counts twice as much as the one before.
 
-    With a `window`, the last layer of each counts by its depth. The others count just enough to
-    calibrate their LLRs, since a loss so soon after the cut is short-sighted.
+    With a `window`, the last layer of each counts by its depth. The others count a quarter as much,
+    since a loss so soon after the cut is short-sighted.
     """
     count = len(estimates)
     weights = [0.5**distance for distance in range(count)][::-1]
     if window:
-        weights = [(n + 1) * (0.01 if (count - 1 - n) % window else 1) for n in range(count)]
+        weights = [(n + 1) * (0.25 if (count - 1 - n) % window else 1) for n in range(count)]
     losses = [layer_loss(estimate, truth, kind, groups, rd_weight) for estimate in estimates]
     return torch.stack([w * loss for w, loss in zip(weights, losses, strict=True)]).sum() / sum(
         weights
