@@ -12,6 +12,8 @@ from unfolded.dsp.tensors import TINY, identity, rows_where
 Product = Callable[..., Tensor]
 
 _TOLERANCE = {torch.complex64: 1e-4, torch.complex128: 1e-8}
+# A gradient's sampling noise is far above this.
+_GRADIENT_TOLERANCE = {torch.complex64: 5e-3, torch.complex128: 1e-8}
 _MAX_STEPS = {torch.complex64: 120, torch.complex128: 2000}
 _SHARE_OF_NOISE = 2e-3
 _STEPS_BETWEEN_CHECKS = 2
@@ -36,7 +38,7 @@ def conjugate_gradients(
     fixed = [operand.detach() for operand in operands]
     scaling = _as_real(torch.complex(*[diagonal.detach().reciprocal()] * 2))
     with torch.no_grad():
-        solution = _iterate(product, fixed, target, scaling, guess, noise)
+        solution = _iterate(product, fixed, target, scaling, _TOLERANCE, guess, noise)
     if torch.is_grad_enabled() and any(part.requires_grad for part in (target, *operands)):
         residual = target - product(solution, *operands)
         return solution + _ImplicitSolve.apply(residual, product, fixed, scaling)
@@ -57,7 +59,7 @@ class _ImplicitSolve(torch.autograd.Function):
         gradient = gradients[0].resolve_conj()
         # Gradients can be small enough for their squares to underflow.
         scale = gradient.abs().amax(-1, keepdim=True).clamp_min(1e-30)
-        solved = _iterate(product, operands, gradient * scale.reciprocal(), inverse, None, None)
+        solved = _iterate(product, operands, gradient * scale.reciprocal(), inverse, _GRADIENT_TOLERANCE)
         return solved * scale, None, None, None
 
 
@@ -74,8 +76,9 @@ def _iterate(
     operands: list[Tensor],
     target: Tensor,
     inverse: Tensor,
-    guess: Tensor | None,
-    noise: Tensor | None,
+    tolerances: dict[torch.dtype, float],
+    guess: Tensor | None = None,
+    noise: Tensor | None = None,
 ) -> Tensor:
     """Works on real views (blocks, 2N), where step lengths and inner products cost least."""
 
@@ -85,7 +88,7 @@ def _iterate(
     smallest, dtype = torch.finfo(target.dtype).tiny ** 0.5, target.dtype
     target, rounding = _as_real(target), torch.finfo(dtype).eps
     size = _dot(target, target * inverse)
-    goal = size * _TOLERANCE[dtype] ** 2 + smallest
+    goal = size * tolerances[dtype] ** 2 + smallest
     if noise is not None and dtype == torch.complex64:
         goal = (noise * _SHARE_OF_NOISE).clamp(goal * 1e-3, goal)
     elif noise is not None:

@@ -34,7 +34,7 @@ class WhitenedBasis:
         self._amplitudes = np.sqrt(link.end_to_end.powers)[:, None]
         # B^H·B and E[ΔH^H·ΔH] are both sums of b_j(m + l)·b_j'(m + l) against a lag l - l' ≥ 0.
         pairs = (functions[:, None] * functions).reshape(rank**2, -1)
-        self._pairs = np.vstack([np.roll(pairs, -tap, 1) for tap in range(taps)]).astype(complex)
+        self._pairs = np.vstack([np.roll(pairs, -tap, 1) for tap in range(taps)])
         row, j, column, k = np.indices((taps, rank, taps, rank)).reshape(4, -1)
         self._entry = ((np.maximum(row - column, 0) * taps + row) * rank + j) * rank + k
         self._weight = (self._amplitudes[row] * self._amplitudes[column])[:, 0] * (row >= column)
@@ -54,8 +54,9 @@ class WhitenedBasis:
 
     def gram(self, lagged: Tensor) -> Tensor:
         """B^H·B, from lagged[d, m] = s*(m)·s(m + d)."""
-        sums = (lagged @ constant(self._pairs, lagged).mT).flatten(1)
-        entries = sums.index_select(1, constant(self._entry, sums))
+        parts = torch.stack([lagged.real, lagged.imag]) @ constant(self._pairs, lagged).mT
+        sums = parts.flatten(2).index_select(2, constant(self._entry, parts))
+        entries = torch.complex(*sums)
         size = self._shape[0] * self._shape[1]
         lower = (entries * constant(self._half_weight, sums)).unflatten(1, (size, size))
         return lower + lower.mH
@@ -65,7 +66,8 @@ class WhitenedBasis:
         entries = covariance.mT.flatten(1) * constant(self._weight, covariance)
         sums = entries.new_zeros(len(entries), self._shape[0] * len(self._pairs))
         sums = sums.index_add(1, constant(self._entry, sums), entries)
-        return sums.unflatten(1, (self._shape[0], -1)) @ constant(self._pairs, sums)
+        parts = torch.stack([sums.real, sums.imag]).unflatten(2, (self._shape[0], -1))
+        return torch.complex(*parts @ constant(self._pairs, parts))
 
 
 @per_link
