@@ -39,7 +39,10 @@ def test_a_folder_imports_only_from_those_above_it():
     assert {path.parent.name for path in ROOT.glob("unfolded/*/__init__.py")} == set(FOLDERS)
     for index, folder in enumerate(FOLDERS):
         for path, name in imports(folder):
-            assert not (name[0] == "unfolded" and {*name[1:2]} & {*FOLDERS[index + 1 :]}), (path, name)
+            assert not (name[0] == "unfolded" and {*name[1:2]} & {*FOLDERS[index + 1 :]}), (
+                path,
+                name,
+            )
             assert not (index < FOLDERS.index("reporting") and name[0] in HEAVY), (path, name)
 
 

@@ -11,7 +11,7 @@ trainer:
   max_steps: 180
   blocks: 12
   learning_rate: 0.03
-  snr_db: [6, 40]
+  snr_db: [0, 40]
   validate_every: 60
   validation_batches: 8
   variations:

@@ -8,13 +8,13 @@ seed: 1
 link:
   modulation: 64qam
 receiver:
-  iterations: 42
+  iterations: 72
 trainer:
-  max_steps: 360
+  max_steps: 150
   blocks: 40
   learning_rate: 0.06
   snr_db: [22, 46]
-  validate_every: 120
+  validate_every: 50
   validation_batches: 10
   shared: true
   window: 3

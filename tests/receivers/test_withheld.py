@@ -158,3 +158,30 @@ def test_shipped_weights_follow_the_modulation():
     rows = unfolded.evaluate(link, "soft:pretrained", 40, blocks=256, vary=vary).final()
     usual, dense = (row for row in rows if row.metric == "ber")
     assert usual.iteration == 8 < dense.iteration and dense.value < 0.025
+
+
+def test_shipped_adaptive_goes_deeper_on_dense_constellations_unless_told():
+    link = make_link("multi_relay", modulation="64qam")
+    observation, truth = link.draw(128, 40.0)
+    with torch.no_grad():
+        deep, told = (
+            make_receiver("adaptive", weights="pretrained", link=link, **options)(observation)
+            for options in ({}, {"iterations": 12})
+        )
+    assert len(told) == 13 < len(deep)
+    assert unfolded.score(deep[-1], truth)["ber"] < 0.8 * unfolded.score(told[-1], truth)["ber"]
+
+
+def test_more_snr_brings_no_more_errors_where_tones_leak():
+    link = make_link("mobile_relay", modulation="64qam")
+    rows = unfolded.evaluate(link, "soft:pretrained", [40, 70], blocks=16).final()
+    usual, clean = (row.value for row in rows if row.metric == "ber")
+    assert clean < usual
+
+
+@pytest.mark.parametrize("name", ["multi_relay", "single_carrier_relay"])
+def test_shipped_adaptive_does_not_lose_ground_with_depth_at_low_snr(name):
+    link = make_link(name)
+    rows = unfolded.evaluate(link, "adaptive:pretrained", 5, blocks=link.batch_size // 2)
+    rates = [row.value for row in rows if row.metric == "ber"]
+    assert all(later < 1.02 * min(rates[:n]) for n, later in enumerate(rates[1:], 1))

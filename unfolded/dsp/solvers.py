@@ -59,7 +59,9 @@ class _ImplicitSolve(torch.autograd.Function):
         gradient = gradients[0].resolve_conj()
         # Gradients can be small enough for their squares to underflow.
         scale = gradient.abs().amax(-1, keepdim=True).clamp_min(1e-30)
-        solved = _iterate(product, operands, gradient * scale.reciprocal(), inverse, _GRADIENT_TOLERANCE)
+        solved = _iterate(
+            product, operands, gradient * scale.reciprocal(), inverse, _GRADIENT_TOLERANCE
+        )
         return solved * scale, None, None, None
 
 

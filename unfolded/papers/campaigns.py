@@ -137,7 +137,10 @@ def _designs(each: DesignStudy, blocks: int, make_lab: LabMaker, folder: Path) -
 
 
 def _withheld(each: WithheldStudy, blocks: int, make_lab: LabMaker, _: Path) -> Outcome:
-    return {"withheld": each.table(make_lab(blocks))}, []
+    tables = {"withheld": each.table(make_lab(blocks))}
+    if each.dense_snr_db is not None:
+        tables["dense"] = each.dense(make_lab(blocks // 2))
+    return tables, []
 
 
 _RUNS: dict[str, Callable[..., Outcome]] = {

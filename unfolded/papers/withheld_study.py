@@ -20,11 +20,13 @@ _SATURATION = {"3 dB of back-off": {"relay_backoff_db": 3}}
 
 @dataclass(frozen=True)
 class WithheldStudy:
-    """`probe` names the link, the paper's receiver, the metric and the SNR."""
+    """`probe` names the link, the paper's receiver, the metric and the SNR. Dense constellations
+    are measured where a link has a `dense_snr_db`."""
 
     probe: Probe
     full_blocks: int
     situations: Mapping[str, Changes]
+    dense_snr_db: float | None = None
 
     def table(self, lab: Lab) -> Table:
         base, link = self.probe, self.probe.build_link()
@@ -32,6 +34,8 @@ class WithheldStudy:
             x: make_receiver(x, weights="pretrained", link=link)
             for x in ("soft", "cnn", "adaptive")
         }
+        for receiver in shipped.values():  # so that the times leave out the set-up
+            receiver(link.draw(1, base.snr_db, split="validation")[0])
         probes = {base.receiver: base} | {
             name: base.but(receiver=name, weights="pretrained") for name in ("soft", "cnn")
         }
@@ -54,20 +58,43 @@ class WithheldStudy:
         title = f"`{base.link}`: {metric} at {base.snr_db:g} dB, {lab.plan.blocks} blocks:"
         return Table(title, ["Situation", *probes, f"Learning ({'dB' if in_db else '%'})"], rows)
 
+    def dense(self, lab: Lab) -> Table:
+        rows = []
+        for size in (16, 64, 256):
+            base = self.probe.but(metric="ber", snr_db=self.dense_snr_db, modulation=f"{size}qam")
+            depth = make_receiver("soft", weights="pretrained", link=base.build_link()).depth
+            probes = {
+                "soft, untrained": base.but(receiver="soft", iterations=depth),
+                **{x: base.but(receiver=x, weights="pretrained") for x in ("soft", "adaptive")},
+                "genie": base.but(receiver="genie"),
+            }
+            cells = (format_interval(lab.read(probe), False) for probe in probes.values())
+            rows.append([f"{size}-QAM", *cells])
+        title = f"`{base.link}`: BER at {base.snr_db:g} dB, {lab.plan.blocks} blocks:"
+        return Table(title, ["Modulation", *probes], rows)
+
 
 _STUDIES = (
     WithheldStudy(
         Probe("multi_relay", "vi", "ber", 30),
         8000,
         {**_GAIN, **_OFFSETS, **_DOPPLER, **_SATURATION, "at 10 dB": {"snr_db": 10}},
+        dense_snr_db=40,
     ),
     WithheldStudy(
-        Probe("mobile_relay", "decision_feedback", "ser", 30), 600, {**_OFFSETS, **_SATURATION}
+        Probe("mobile_relay", "decision_feedback", "ser", 30),
+        600,
+        {**_OFFSETS, **_SATURATION},
+        dense_snr_db=40,
     ),
     WithheldStudy(
         Probe("sfbc_relay", "pilot_data", "nmse_db", 6),
         1200,
-        {"scenario 2": {"scenario": 2}, "scenario 2, 0 dB": {"scenario": 2, "snr_db": 0}, **_SATURATION},
+        {
+            "scenario 2": {"scenario": 2},
+            "scenario 2, 0 dB": {"scenario": 2, "snr_db": 0},
+            **_SATURATION,
+        },
     ),
     WithheldStudy(Probe("ofdma_uplink", "st_cancellation", "ser", 24), 16, _DOPPLER),
     WithheldStudy(
