@@ -26,9 +26,10 @@ class Hop:
         structure: the mean and the correlations, where taps are not independent after all.
         roughness: the share of the energy that changes too fast for `time`, as noise does.
 
-    >>> hop = Hop.jakes(np.array([0.8, 0.2]), dopplers=(0.01,), steps=16)
-    >>> tuple(hop.draw(Random(seed=0), 5).shape)
-    (5, 2, 16)
+    Examples:
+        >>> hop = Hop.jakes(np.array([0.8, 0.2]), dopplers=(0.01,), steps=16)
+        >>> tuple(hop.draw(Random(seed=0), 5).shape)
+        (5, 2, 16)
     """
 
     powers: np.ndarray

@@ -56,8 +56,9 @@ class Random:
 
     Both precisions see the same numbers, so their results can be compared block by block.
 
-    >>> Random(seed=1).normal(2, 3).shape
-    torch.Size([2, 3])
+    Examples:
+        >>> Random(seed=1).normal(2, 3).shape
+        torch.Size([2, 3])
     """
 
     def __init__(

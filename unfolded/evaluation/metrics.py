@@ -68,10 +68,11 @@ def score(estimate: Estimate, truth: Truth) -> dict[str, float]:
         estimate: one iteration of a receiver's result.
         truth: from the same `link.draw`.
 
-    >>> import unfolded
-    >>> observation, truth = unfolded.make_link("multi_relay").draw(blocks=4, snr_db=20)
-    >>> sorted(score(unfolded.make_receiver("vi")(observation)[-1], truth))
-    ['ber', 'nmse_db', 'ser']
+    Examples:
+        >>> import unfolded
+        >>> observation, truth = unfolded.make_link("multi_relay").draw(blocks=4, snr_db=20)
+        >>> sorted(score(unfolded.make_receiver("vi")(observation)[-1], truth))
+        ['ber', 'nmse_db', 'ser']
     """
     scores, found = {}, block_errors(estimate, truth) | codeword_errors(estimate, truth)
     for name, (errors, totals) in found.items():

@@ -34,7 +34,8 @@ def make_link(name: str | type[Link], **settings: Any) -> Link:
             or `mimo_uplink`.
         settings: its `link.` keys. The defaults are its paper's.
 
-    >>> make_link("multi_relay", pilots=32).grid
-    (1, 128)
+    Examples:
+        >>> make_link("multi_relay", pilots=32).grid
+        (1, 128)
     """
     return link_class(name)(**settings)

@@ -55,10 +55,12 @@ class Link(Settings):
     It is immutable. A subclass gives `grid`, `paths` and `transmit`; receivers then see it through
     its `operator`.
 
-    >>> from unfolded import make_link
-    >>> observation, truth = make_link("multi_relay").replace(pilots=32).draw(blocks=8, snr_db=20)
-    >>> tuple(observation.samples.shape), tuple(truth.bits.shape)
-    ((8, 1, 128), (8, 128, 2))
+    Examples:
+        >>> from unfolded import make_link
+        >>> link = make_link("multi_relay").replace(pilots=32)
+        >>> observation, truth = link.draw(blocks=8, snr_db=20)
+        >>> tuple(observation.samples.shape), tuple(truth.bits.shape)
+        ((8, 1, 128), (8, 128, 2))
     """
 
     prefix: ClassVar[str] = "link."

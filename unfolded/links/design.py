@@ -48,11 +48,12 @@ def learnable(
         kind: `positive` values are learned as logarithms, `fraction`s as log-odds.
         pace: multiplies the learning rate. Arrays of many entries need less than 1.
 
-    >>> from unfolded import Link
-    >>> class Mine(Link):
-    ...     @learnable("fraction")
-    ...     def pilot_share(self):
-    ...         return 0.2
+    Examples:
+        >>> from unfolded import Link
+        >>> class Mine(Link):
+        ...     @learnable("fraction")
+        ...     def pilot_share(self):
+        ...         return 0.2
     """
     if kind not in get_args(Kind):
         raise unknown("kind of learnable value", kind, get_args(Kind))

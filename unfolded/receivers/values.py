@@ -86,8 +86,9 @@ class Value(Learnable):
         kind: `positive` values are learned as logarithms, `fraction`s as log-odds.
         layers: where the receiver uses it: in the start, in the steps, or in all.
 
-    >>> Value(0.5)(Layer(0, torch.zeros(8, 1)))
-    tensor([[0.5000]])
+    Examples:
+        >>> Value(0.5)(Layer(0, torch.zeros(8, 1)))
+        tensor([[0.5000]])
     """
 
     def __init__(

@@ -116,9 +116,11 @@ def evaluate(
             link, receiver and mismatch keys to lists of values and runs every combination.
             Without `out`, nothing is written.
 
-    >>> rows = evaluate("multi_relay", "tikhonov", 20, blocks=64, vary={"link.pilots": [16, 32]})
-    >>> [row.config["link.pilots"] for row in rows if row.metric == "ber"]
-    [16, 32]
+    Examples:
+        >>> vary = {"link.pilots": [16, 32]}
+        >>> rows = evaluate("multi_relay", "tikhonov", 20, blocks=64, vary=vary)
+        >>> [row.config["link.pilots"] for row in rows if row.metric == "ber"]
+        [16, 32]
     """
     link = link if isinstance(link, Link) else make_link(link)
     seed, baselines = Plan(seed=keys.get("seed", 0)).seed, keys.pop("baselines", None)

@@ -238,8 +238,10 @@ def train(link: Link | str, receiver: GivenReceiver, **keys: Any) -> Receiver:
             the command's folder, and continues there. Without it, nothing is written.
             With `design=True`, `link.replace(design=receiver)` sends what was learned.
 
-    >>> train("multi_relay", "vi", iterations=2, max_steps=2, blocks=8, validation_batches=1).depth
-    2
+    Examples:
+        >>> vi = train("multi_relay", "vi", iterations=2, max_steps=2, validation_batches=1)
+        >>> vi.depth
+        2
     """
     link = link if isinstance(link, Link) else make_link(link)
     keys = python_keys(keys)

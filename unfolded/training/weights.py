@@ -40,8 +40,9 @@ def make_receiver(
         link: to have the fit checked now. "pretrained" needs it, and follows its modulation.
         options: its `receiver.` keys, such as `iterations`.
 
-    >>> make_receiver("vi", iterations=3).depth
-    3
+    Examples:
+        >>> make_receiver("vi", iterations=3).depth
+        3
     """
     receiver = receiver_class(name)(**options)
     if link is not None:
