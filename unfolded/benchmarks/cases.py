@@ -57,6 +57,10 @@ def lower_ber(first: float, second: float) -> Agreement:
     return first < second, f"BER {first:.4f} against {second:.4f}"
 
 
+def same_loss(first: float, second: float) -> Agreement:
+    return abs(first - second) < 1e-4, f"loss {first:.4f} and {second:.4f}"
+
+
 def data_share(speed: tuple[float, float], _: None) -> Agreement:
     return True, "within the loop: {:.1f} steps a second, {:.0%} of a step makes data".format(
         *speed
@@ -117,5 +121,14 @@ CASES = {
     **{
         f"train_{name}": Case(partial(ours.training, name), check=data_share)
         for name in ("vi", "soft")
+    },
+    **{
+        f"recompute_{layers}": Case(
+            partial(ours.deep_step, layers, True),
+            "every layer kept",
+            partial(ours.deep_step, layers, False),
+            check=same_loss,
+        )
+        for layers in (8, 32)
     },
 }

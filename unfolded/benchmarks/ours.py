@@ -18,9 +18,11 @@ from unfolded.links import make_link
 from unfolded.links.blocks import Observation, Truth
 from unfolded.links.multi_relay import MultiRelay
 from unfolded.links.sfbc_relay import SfbcRelay
+from unfolded.receivers.gradients import Backward
 from unfolded.receivers.oracles import PerfectCsi
 from unfolded.reporting.learned import training_speed
 from unfolded.training.job import Job
+from unfolded.training.losses import deep_loss
 from unfolded.training.settings import TrainerSettings
 from unfolded.training.weights import make_receiver
 
@@ -128,3 +130,17 @@ def training(name: str) -> Work:
             return training_speed(fit(job, Path(folder), lambda *_: None))
 
     return Work(run, _TRAINING_STEPS)
+
+
+def deep_step(layers: int, recompute: bool) -> Work:
+    """A training step of `soft` on 64-QAM, where few blocks settle. Returns the loss."""
+    observation, truth = MultiRelay(modulation="64qam").draw(256, 40.0, split="train")
+    receiver = make_receiver("soft", iterations=layers).unfold()
+
+    def run() -> float:
+        with torch.enable_grad(), Backward(recompute=recompute).applied():
+            loss = deep_loss(receiver(observation), truth, "bits", 1)
+            loss.backward()
+        return loss.item()
+
+    return Work(run, 1)
