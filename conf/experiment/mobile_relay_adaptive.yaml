@@ -14,6 +14,7 @@ trainer:
   snr_db: [0, 40]
   validate_every: 60
   validation_batches: 16
+  loss: both
   window: 3
   shared: true
   variations:

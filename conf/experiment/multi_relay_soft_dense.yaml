@@ -8,13 +8,13 @@ seed: 1
 link:
   modulation: 64qam
 receiver:
-  iterations: 72
+  iterations: 42
 trainer:
-  max_steps: 150
+  max_steps: 360
   blocks: 40
   learning_rate: 0.06
   snr_db: [22, 46]
-  validate_every: 50
+  validate_every: 120
   validation_batches: 10
   shared: true
   window: 3

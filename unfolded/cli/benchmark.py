@@ -15,7 +15,9 @@ class Benchmark(Verb):
         tables = benchmark(self.keys, folder)
         for table in tables:
             print_table(table.title, table.columns, table.rows)
-        print(f"Sionna's blocks solve more general problems than ours do.\nResults: {folder}")
         rows = [row for table in tables for row in table.rows]
+        if any(cell.startswith("Sionna") for row in rows for cell in row):
+            print("Sionna's blocks solve more general problems than ours do.")
+        print(f"Results: {folder}")
         if differing := [row[0] for row in rows if row[-1].startswith("DISAGREE")]:
             raise NumericalError(f"the two sides disagree in: {', '.join(differing)}")
