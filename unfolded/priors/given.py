@@ -26,6 +26,8 @@ from unfolded.errors import InputError
 
 MAX_COEFFICIENTS = 4096
 _CHUNK_VALUES = 2**18
+# For more, an FFT costs less than a product.
+_FEW_LAGS = 16
 # From this many multiplications a block, a dense solve costs more than an iterated one.
 _DENSE_WORK = 2**20
 # The iteration's error, as a share of the estimate's own.
@@ -93,7 +95,7 @@ class ChannelPrior:
         self._scaled_shapes = self._shapes / tones  # spares the transforms a pass each
         # Second moments depend on two delays only through their difference.
         lags, index = np.unique(self._delays[:, None] - self._delays, return_inverse=True)
-        self._lag_index = index.reshape(-1)
+        self._lags, self._lag_index = lags % tones, index.reshape(-1)
         self._lag_steering = steering(tuple(lags), tones)
         self._fits: dict[tuple[torch.device, torch.dtype], Tensor] = {}
         self._mean_power = (np.sum(mixing**2, -1) * profile.sum(1)[:, None, None])[None, ..., None]
@@ -298,7 +300,7 @@ class ChannelPrior:
         """A^H·diag(weights)·A, (B, C, C), for `weights` (B, T, K)."""
         if self.within_symbol:
             # The regressors are by far the largest array. In chunks they stay in the cache.
-            rows = max(1, _CHUNK_VALUES // (self.size * self.tones))
+            rows = max(1, _CHUNK_VALUES * torch.get_num_threads() // (self.size * self.tones))
             weights = weights.to(grid.dtype).expand(len(grid), -1, -1)
             chunks = zip(map(self.regressors, grid.split(rows)), weights.split(rows), strict=True)
             return torch.cat([(part * scale) @ part.mH for part, scale in chunks]).mT
@@ -313,13 +315,16 @@ class ChannelPrior:
 
     def _by_lag(self, grid: Tensor, conjugate: Tensor, weights: Tensor) -> Tensor:
         """Σ_k weights·conj(grid_p)·grid_q·exp(j2π·k·lag/K), (B, P, P, steps, lags)."""
-        waves, paths = constant(self._lag_matched, grid), self.shape[0]
         weighted = conjugate * weights[:, None]
         rows: list[Tensor] = []
         is_static = self._mixing.shape[1] == 1
-        for path in range(paths):
+        for path in range(self.shape[0]):
             pairs = weighted[:, path, None] * grid[:, path:]
-            upper = (sum_axis(pairs, 2)[:, :, None] if is_static else pairs) @ waves
+            pairs = sum_axis(pairs, 2)[:, :, None] if is_static else pairs
+            if len(self._lags) > _FEW_LAGS:
+                upper = _unscaled_ifft(pairs).index_select(-1, constant(self._lags, pairs))
+            else:
+                upper = pairs @ constant(self._lag_matched, pairs)
             lower = [row[:, path, None].flip(-1).conj() for row in rows]
             rows.append(torch.cat([*lower, upper], 1))
         return torch.stack(rows, 1)

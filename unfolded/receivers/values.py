@@ -13,7 +13,7 @@ Layers = Literal["all", "start", "steps"]
 
 # Keeps exp() finite, whatever an optimiser does.
 _LOG_LIMIT = 12.0
-# The hidden layer of this many stays in the processor's cache.
+# The hidden layer of this many stays in a core's cache.
 _TONES_AT_ONCE = 2**13
 
 
@@ -147,7 +147,7 @@ class Network(Learnable):
         second = self.second[self._row(layer)].to(features) / hidden
         parts = [
             second @ torch.addmm(first[:, -1:], first[:, :-1], part).relu_()
-            for part in features.flatten(1).split(_TONES_AT_ONCE, 1)
+            for part in features.flatten(1).split(_TONES_AT_ONCE * torch.get_num_threads(), 1)
         ]
         return torch.cat(parts, 1).unflatten(1, features.shape[1:])
 
