@@ -2,6 +2,7 @@ site_name: unfolded
 site_description: Deep unfolding of channel estimators on relay links, in PyTorch
 site_dir: build/site
 use_directory_urls: false # so that the site also opens from a disk
+extra_css: [site.css]
 hooks: [scripts/site_pages.py]
 theme:
   name: material

@@ -9,12 +9,18 @@ from mkdocs.structure.files import File, Files
 import unfolded
 
 _ROOT = Path(__file__).parent.parent
+_INTRODUCTION = """# API reference
+
+Import each of these from `unfolded`. Members that no other page names
+[may change](architecture.md#the-public-interface).
+
+"""
 
 
 def on_files(files: Files, config: Any) -> Files:
     readme = (_ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
     names = (f"::: {getattr(unfolded, name).__module__}.{name}\n" for name in unfolded.__all__)
-    reference = "# API reference\n\nImport each of these from `unfolded`.\n\n" + "\n".join(names)
+    reference = _INTRODUCTION + "\n".join(names)
     for name, text in {"index.md": readme, "api.md": reference}.items():
         files.append(File.generated(config, name, content=text))
     for path in (_ROOT / "CITATION.cff", *_ROOT.glob("examples/*.*")):
