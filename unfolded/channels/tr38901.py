@@ -21,7 +21,8 @@ class StandardModel:
     """An uplink from users with one omnidirectional antenna to a panel of 38.901 elements.
 
     All are vertically polarised. There is no path loss or shadowing, and nothing is normalised.
-    A cell gets a new single-sector topology for each block.
+    A cell gets a new single-sector topology for each block. Every user moves at the scene's speed,
+    in a random direction: level in a cell, and anywhere in space on a CDL.
     """
 
     def __init__(self, profile: str, scene: Scene) -> None:
@@ -68,6 +69,7 @@ class StandardModel:
                 losses = {"enable_pathloss": False, "enable_shadow_fading": False}
                 return cell(carrier, "low", *arrays, "uplink", **losses, **_WHERE)
             line = self._profile[-1].upper(), scene.delay_spread_s, carrier
-            return models.CDL(*line, *arrays, "uplink", min_speed=scene.speed_m_s, **_WHERE)
+            speeds = dict.fromkeys(("min_speed", "max_speed"), scene.speed_m_s)
+            return models.CDL(*line, *arrays, "uplink", **speeds, **_WHERE)
         except (ValueError, AssertionError) as error:
             raise InputError(f"{self._key}: {error}") from None
