@@ -6,8 +6,9 @@ from functools import partial
 import pytest
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LearningRateFinder, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.tuner import Tuner
 from lightning.pytorch.utilities import move_data_to_device
 from torch.utils.data import DataLoader
 
@@ -144,3 +145,21 @@ def test_python_takes_the_objects_and_a_plateau_is_stepped_at_each_validation(tm
     unfolded.train(LINK, "vi", max_steps=6, out=tmp_path, **keys, **SHORT)
     checkpoint = torch.load(tmp_path / "checkpoint.ckpt", weights_only=True)
     assert checkpoint["optimizer_states"][0]["param_groups"][0]["lr"] == pytest.approx(0.0005)
+
+
+@pytest.mark.parametrize("as_callback", [False, True])
+@pytest.mark.parametrize("optimizer", [None, partial(torch.optim.SGD, lr=0.3)])
+def test_the_rate_finder_suggests_a_rate_that_training_then_uses(tmp_path, as_callback, optimizer):
+    module, search = ReceiverModule(vi(), optimizer=optimizer), {"min_lr": 1e-3, "max_lr": 0.1}
+    finder = LearningRateFinder(**search, num_training_steps=16)
+    trainer = Trainer(
+        max_steps=1, default_root_dir=tmp_path, callbacks=[finder] * as_callback, **BARE
+    )
+    if not as_callback:
+        found = Tuner(trainer).lr_find(module, datamodule=data(), **search, num_training=16)
+    trainer.fit(module, datamodule=data())
+    found = finder.optimal_lr if as_callback else found
+    assert len(found.results["loss"]) == 16 and trainer.global_step == 1
+    assert module.learning_rate == module.hparams.learning_rate == found.suggestion()
+    # The first of ten steps of warming up.
+    assert trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(found.suggestion() / 10)

@@ -101,6 +101,17 @@ class ReceiverModule(LightningModule):
         self._steps = math.inf
         self._verdict = -1, 0.0
 
+    @property
+    def learning_rate(self) -> float:
+        """The optimiser's rate before its schedule. Lightning's `Tuner.lr_find` sets it."""
+        return float(self.hparams["learning_rate"])
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self.hparams["learning_rate"] = rate
+        for optimizer in self.trainer.optimizers if self._trainer else ():
+            _set_rate(optimizer, rate)
+
     def forward(self, observation: Observation) -> list[Estimate]:
         return self.receiver(observation)
 
@@ -116,6 +127,8 @@ class ReceiverModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = make_optimizer(self.settings, [p for p in self.parameters() if p.requires_grad])
+        if self.learning_rate != self.settings.learning_rate:
+            _set_rate(optimizer, self.learning_rate)
         scheduler = make_scheduler(self.settings, optimizer)
         if scheduler is None:
             for group in optimizer.param_groups:
@@ -179,7 +192,9 @@ class ReceiverModule(LightningModule):
             raise InputError(f"trainer.learn names nothing that changes trainer.loss={kind}")
         self._losses.append(loss.detach())
         self.log("train/loss", loss, prog_bar=True, batch_size=len(truth.bits))
-        return loss
+        # The loss is a logarithm, and Lightning's rate finder takes a negative one for divergence.
+        # So Lightning gets the positive value that it is the logarithm of, with the same gradient.
+        return loss - loss.detach() + loss.detach().exp()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         self.step_loss = float(self.trainer.strategy.reduce(torch.stack(self._losses).mean()))
@@ -198,7 +213,7 @@ class ReceiverModule(LightningModule):
         if not self.trainer.lr_scheduler_configs:
             scale = min(1, (step + 1) / _WARM_UP_STEPS) * (1 + math.cos(math.pi * step / steps)) / 2
             for group in optimizer.param_groups:
-                group["lr"] = group.setdefault("initial_lr", self.settings.learning_rate) * scale
+                group["lr"] = group.setdefault("initial_lr", self.learning_rate) * scale
 
     def on_train_batch_end(self, *_: Any) -> None:
         # Lightning validates when it is told to stop, but not when `max_steps` ends an epoch early.
@@ -258,6 +273,11 @@ class ReceiverModule(LightningModule):
     def _trained_for(self, link: str, settings: dict[str, Any], design: Design | None) -> None:
         record = {"link_settings": settings}
         self.receiver.origin = Origin(UNSAVED, link, "", "", record=record, design=design)
+
+
+def _set_rate(optimizer: torch.optim.Optimizer, rate: float) -> None:
+    for group in optimizer.param_groups:
+        group["lr"] = group["initial_lr"] = rate
 
 
 def _describe(receiver: Receiver) -> dict[str, Any]:
