@@ -122,6 +122,32 @@ def test_a_seed_fixes_sionnas_channels_and_leaves_its_generators_alone(profile):
     assert torch.equal(states[1], sionna.phy.config.torch_rng().get_state())
 
 
+@pytest.mark.parametrize(("profile", "share"), [("cdl_b", 1 / 4), ("cdl_d", 1 / 4), ("umi", 1 / 2)])
+def test_users_move_at_the_stated_speed(profile, share):
+    """A level ray's mean square Doppler shift is this share of the largest one's square. It is a
+    half for level motion, and a quarter for Sionna's directions in space."""
+    link = small_link("mimo_uplink", profile=profile, speed_km_h=100, antennas=1)
+    channel = link.draw(100, 0.0)[1].channels["end_to_end"]
+    change, energy = (x.abs().square().mean() for x in (channel.diff(dim=3), channel))
+    largest = 100 / 3.6 / 3e8 * 2.6e9 * (1 + 3 / 32) / 120e3
+    assert change / energy / (2 * np.pi * largest) ** 2 == pytest.approx(share, rel=0.25)
+
+
+@pytest.mark.parametrize("training", ["superimposed", "multiplexed"])
+def test_a_frames_overlap_counts_for_its_neighbours(training):
+    changes = {"training": training, "multiplexed_pilots": 4, "code_rate": 0.5, "snr_as": "ebno"}
+    links = [small_link("ofdma_uplink", overlap=overlap, **changes) for overlap in (0, 2, 5)]
+    for link in links:
+        observation, truth = link.draw(1, 60.0)
+        goodput = score(make_receiver("perfect_csi")(observation, truth)[-1], truth)["goodput"]
+        assert goodput == pytest.approx(1 if training == "superimposed" else 7 / 8)
+        own = slice(link.overlap, link.symbols - link.overlap)
+        users = link.emissions(50, 0.0).values()
+        sent = sum(x[:, own, -64:].abs().square().sum() for x in users) / 50 * (1 + 15 / 64)
+        per_bit = sent / truth.messages.numel() / observation.noise_variance
+        assert 10 * per_bit.log10() == pytest.approx(60, abs=0.03)
+
+
 def test_the_leaderboard_experiment_has_the_benchmarks_noise_and_codewords():
     link = make_link(**composed("evaluate", "experiment=umi_leaderboard")["link"])
     grid = ResourceGrid(

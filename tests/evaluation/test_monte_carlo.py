@@ -6,9 +6,12 @@ import torch
 from tests.support import small_link
 from unfolded import InputError, NumericalError, Observation, evaluate, make_receiver, score
 from unfolded.evaluation.journal import Journal
+from unfolded.evaluation.mismatch import Mismatch
 from unfolded.evaluation.monte_carlo import Plan, measure
 from unfolded.evaluation.results import final
 from unfolded.receivers.tikhonov import Tikhonov
+from unfolded.training.settings import TrainerSettings
+from unfolded.training.stream import Stream
 
 LINK = small_link("multi_relay")
 
@@ -67,6 +70,29 @@ def test_mismatch_misleads_the_receiver_and_leaves_the_channel():
     assert "mismatch.noise_db=3" in rows[0].settings
     with pytest.raises(InputError, match="Doppler of sfbc_relay"):
         evaluate(small_link("sfbc_relay"), make_receiver("td_mmse"), [0], mismatch={"doppler": 2})
+
+
+@pytest.mark.parametrize("batch_size", [1, 3, 16])
+def test_a_blocks_gain_follows_from_its_place_in_the_run(batch_size):
+    link, honest, misled = LINK.replace(), Spy(), Spy()
+    vars(link)["batch_size"] = batch_size
+    for spy, gain_db in (honest, 0), (misled, 40):
+        measure(link, spy, 10, Plan(blocks=16, mismatch=Mismatch(gain_db=gain_db)))
+    plain, amplified = (
+        torch.cat([batch[0].samples[:, 0, 0] for batch in spy.seen]) for spy in (honest, misled)
+    )
+    wanted = (torch.arange(1, 17) * (5**0.5 - 1) / 2 % 1 * 2 - 1) * 40
+    assert torch.allclose(20 * (amplified / plain).abs().log10(), wanted, atol=1e-3)
+
+
+def test_training_blocks_get_other_gains_at_each_step_and_in_each_process():
+    def levels(variation):
+        stream = Stream(LINK, TrainerSettings(blocks=1, variations=[variation]), 0, "single")
+        batches = [stream.training(step, lane, "cpu") for step in (1, 3, 5, 7) for lane in (0, 1)]
+        return torch.cat([20 * each[0].samples[:, 0, 0].abs().log10() for each in batches])
+
+    gains = (levels({"mismatch": {"gain_db": 40}}) - levels({})).sort().values
+    assert gains.diff().min() > 0.1 and gains[0] < -20 and gains[-1] > 20
 
 
 def test_an_interrupted_point_continues_to_the_same_totals(tmp_path, monkeypatch):

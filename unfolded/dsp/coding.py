@@ -26,10 +26,12 @@ class Code:
     Args:
         streams: (streams, symbols), the places of each sender's symbols in a block. The few that
             do not fill a codeword carry no message.
-        tones: how many a block takes up, over all its OFDM symbols.
+        tones: how many a block takes up, over all the OFDM symbols that are its own.
     """
 
-    def __init__(self, rate: float, streams: np.ndarray, bits_per_symbol: int, tones: int) -> None:
+    def __init__(
+        self, rate: float, streams: np.ndarray, bits_per_symbol: int, tones: float
+    ) -> None:
         self._key = f"link.code_rate={rate:g}"
         require_sionna(self._key)
         most = _MOST_BITS if rate > 0.34 else _MOST_BITS_AT_LOW_RATE

@@ -29,17 +29,23 @@ class Mismatch(Settings):
     def assumed(self, link: Link) -> Link:
         return link if self.doppler == 1 else link.with_doppler(self.doppler)
 
-    def mislead(self, observation: Observation, assumed: Link) -> Observation:
-        samples = self.amplified({"": observation.samples})[""]
+    def mislead(self, observation: Observation, assumed: Link, first: int) -> Observation:
+        """What the receiver is given. The batch begins at block `first` of its run."""
+        samples = self.amplified({"": observation.samples}, first)[""]
         noise = observation.noise_variance * 10 ** (self.noise_db / 10)
         return replace(observation, link=assumed, samples=samples, noise_variance=noise)
 
-    def amplified(self, channels: Channels, exponent: int = 1) -> Channels:
+    def amplified(self, channels: Channels, first: int, exponent: int = 1) -> Channels:
+        """`channels` times the gains of the blocks from `first` on, raised to `exponent`."""
         if not self.gain_db:
             return channels
-        return {k: x * per_block(self._gains(x) ** exponent, x) for k, x in channels.items()}
+        return {
+            name: taps * per_block(self._gains(first, taps) ** exponent, taps)
+            for name, taps in channels.items()
+        }
 
-    def _gains(self, like: Tensor) -> Tensor:
-        """Spread evenly over the range, however few the blocks are."""
-        index = torch.arange(1, len(like) + 1, dtype=like.dtype.to_real(), device=like.device)
-        return 10 ** ((index * _GOLDEN % 1 * 2 - 1) * self.gain_db / 20)
+    def _gains(self, first: int, like: Tensor) -> Tensor:
+        """Steps of the golden ratio spread any run of blocks evenly over the range."""
+        places = torch.arange(first + 1, first + 1 + len(like), dtype=torch.float64)
+        gains = 10 ** ((places * _GOLDEN % 1 * 2 - 1) * self.gain_db / 20)
+        return gains.to(like.device, like.dtype.to_real())

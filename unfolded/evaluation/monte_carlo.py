@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import torch
 from pydantic import Field
 
+from unfolded.channels.tr38901 import LINES
 from unfolded.dsp.random import Precision, seeded_layers
 from unfolded.errors import NumericalError
 from unfolded.evaluation.intervals import Interval, Ratio
@@ -158,7 +159,7 @@ def measure(
     origin = current_origin(receiver)
     key = repr((link, receiver.name, receiver.options, origin, snr_db, plan))
     key += label + ("" if origin else fingerprint(receiver))
-    key += "by row" if link.channel_file else ""  # release 1.0.0 had another prior, and no rows
+    key += _corrections(link, plan)
     saved = journal.get(key) if journal else None
     tally = Tally.restore(saved) if saved else Tally()
     most = plan.blocks or plan.stop.max_blocks or max(_CAP_IN_SYMBOLS // link.symbol_count, 100)
@@ -168,13 +169,16 @@ def measure(
     batches = draw_batches(link, snr_db, plan, most, first=tally.batches)
     while tally.blocks < most and not (plan.blocks is None and tally.meets(plan.stop)):
         observation, truth = next(batches)
-        observation = mismatch.mislead(observation, assumed)
+        observation = mismatch.mislead(observation, assumed, tally.blocks)
         began = time.perf_counter()
         with seeded_layers(plan.seed, tally.batches):
             estimates = receive(receiver, observation, truth)
         tally.seconds += time.perf_counter() - began
         if mismatch.gain_db:  # or the loudest blocks would decide the NMSE
-            estimates = [replace(x, channels=mismatch.amplified(x.channels, -1)) for x in estimates]
+            estimates = [
+                replace(each, channels=mismatch.amplified(each.channels, tally.blocks, -1))
+                for each in estimates
+            ]
         tally.add(estimates, truth, link)
         if journal and journal.is_due:
             journal.put(key, asdict(tally))
@@ -183,6 +187,16 @@ def measure(
     if journal and (not saved or saved["batches"] != tally.batches):
         journal.put(key, asdict(tally))
     return tally
+
+
+def _corrections(link: Link, plan: Plan) -> str:
+    """Marks the points whose blocks an earlier release drew wrongly, so that they start anew."""
+    corrected = {
+        "by distinct rows": link.channel_file,
+        "at the stated speed": link.profile in LINES,
+        "gains by place": plan.mismatch.gain_db,
+    }
+    return "".join(mark for mark, applies in corrected.items() if applies)
 
 
 def point_results(

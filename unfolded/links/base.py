@@ -174,7 +174,9 @@ class Link(Settings):
         if self.code_rate is None or not self._has_key("code_rate"):
             return None
         width = self.constellation.bits_per_symbol
-        return Code(self.code_rate, self.coded_symbols, width, math.prod(self.grid))
+        # Symbols that are not scored belong to the neighbouring blocks, and so do their tones.
+        share = len(range(self.symbol_count)[self.scored[0]]) / self.symbol_count
+        return Code(self.code_rate, self.coded_symbols, width, math.prod(self.grid) * share)
 
     @property
     def block_values(self) -> int:

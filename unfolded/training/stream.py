@@ -16,6 +16,8 @@ from unfolded.training.settings import TrainerSettings
 _SNRS_A_BATCH = 4
 # Autograd keeps each layer's arrays, about a kilobyte for each of these values.
 _MAX_VALUES_A_STEP = 2**25
+# Sets the lanes' blocks far apart in the run, whose places decide their gains.
+_STEPS_A_LANE = 10_007
 
 
 Batch = tuple[Observation, Truth]
@@ -81,8 +83,9 @@ class Stream:
         if turn not in self._assumed:
             return observation, truth
         mismatch = self._mismatches[turn]
-        truth = replace(truth, channels=mismatch.amplified(truth.channels))
-        return mismatch.mislead(observation, self._assumed[turn]), truth
+        first = (step // len(self.links) + lane * _STEPS_A_LANE) * self._blocks
+        truth = replace(truth, channels=mismatch.amplified(truth.channels, first))
+        return mismatch.mislead(observation, self._assumed[turn], first), truth
 
 
 def _varied(link: Link, changes: dict[str, Any]) -> tuple[Link, Mismatch]:
