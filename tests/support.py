@@ -1,10 +1,13 @@
 """Small links, and helpers that several test files share."""
 
+import contextlib
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import torch
 
 from unfolded import make_link
@@ -17,6 +20,7 @@ from unfolded.receivers.base import Oracle
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 NO_WANDB = "wandb.mode=disabled"
+_MOST_WORK_S, _MOST_IDLE_S = 600, 120
 
 SMALL = {
     "multi_relay": {"subcarriers": 32, "pilots": 8},
@@ -118,9 +122,31 @@ def start_command(*arguments, cwd, **options):
 
 def run_command(*arguments, cwd, status=0, **options):
     process = start_command(*arguments, cwd=cwd, **options)
-    printed = process.communicate(timeout=300)[0]
+    printed = wait_for(process)
     assert process.returncode == status, printed
     return printed
+
+
+def wait_for(process, condition=lambda: False):
+    """Wait until `condition` holds, or until `process` ends; then return what it printed.
+
+    No limit on the wall clock decides, since that would depend on the machine's load. A process
+    fails once its family has used too much processor time, or none at all for a long while.
+    """
+    used, last_work = {}, time.monotonic()
+    while not condition():
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return process.communicate(timeout=0.02)[0]
+        before, family = sum(used.values()), []
+        with contextlib.suppress(psutil.Error):
+            family = [first := psutil.Process(process.pid), *first.children(recursive=True)]
+            used |= {each.pid: sum(each.cpu_times()[:2]) for each in family}
+        last_work = time.monotonic() if sum(used.values()) > before else last_work
+        if sum(used.values()) > _MOST_WORK_S or time.monotonic() - last_work > _MOST_IDLE_S:
+            for each in family:
+                each.kill()
+            raise AssertionError(f"{process.args} does not end:\n{process.communicate()[0]}")
+    return None
 
 
 def wandb_records(folder, pattern="wandb/offline-run-*"):

@@ -4,7 +4,6 @@ import os
 import signal
 import socket
 import sys
-import time
 from pathlib import Path
 
 import psutil
@@ -12,7 +11,7 @@ import pytest
 import torch
 
 from tests.cli.test_runs import TRAIN
-from tests.support import NO_WANDB, close, start_command
+from tests.support import NO_WANDB, close, start_command, wait_for
 
 SHORT = [*TRAIN, "trainer.max_steps=2", NO_WANDB]
 ALLOCATION = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job", "SLURM_NODEID": "0"}
@@ -23,10 +22,7 @@ def weights(folder):
 
 
 def finish(process, status=0):
-    try:
-        printed = process.communicate(timeout=120)[0]
-    finally:
-        process.kill()
+    printed = wait_for(process)
     assert process.returncode == status and "Traceback" not in printed, printed
 
 
@@ -82,10 +78,8 @@ def test_two_processes_train_whether_we_or_srun_start_them(cli, tmp_path):
 @pytest.mark.parametrize("target", ["first", "all"])
 def test_sigterm_ends_every_process(tmp_path, target):
     long = ["trainer.max_steps=100000", "trainer.validate_every=3", "trainer.devices=2", "out=run"]
-    process, deadline = start_command(*SHORT, *long, cwd=tmp_path), time.monotonic() + 120
-    while not (tmp_path / "run/checkpoint.ckpt").exists() and time.monotonic() < deadline:
-        assert process.poll() is None
-        time.sleep(0.01)
+    process = start_command(*SHORT, *long, cwd=tmp_path)
+    assert wait_for(process, (tmp_path / "run/checkpoint.ckpt").exists) is None
     first = psutil.Process(process.pid)
     (second,) = first.children()
     for each in {"first": [first], "all": [first, second]}[target]:

@@ -3,14 +3,13 @@
 import json
 import resource
 import signal
-import time
 
 import filelock
 import pytest
 import torch
 import yaml
 
-from tests.support import NO_WANDB, run_command, start_command, wandb_records
+from tests.support import NO_WANDB, run_command, start_command, wait_for, wandb_records
 from unfolded import read_results
 
 SMALL = ["link.subcarriers=32", "link.pilots=8"]
@@ -118,15 +117,14 @@ def kill_after_progress(command, folder, pattern, how):
     def stamps():
         return {(path, path.stat().st_mtime_ns) for path in folder.glob(pattern)}
 
-    before, deadline = stamps(), time.monotonic() + 120
+    before = stamps()
     # A shell starts background jobs with Ctrl-C ignored, and children would inherit that.
     process = start_command(
         *command, cwd=folder.parent, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     )
-    while stamps() == before and process.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.01)
+    assert wait_for(process, lambda: stamps() != before) is None
     process.send_signal(how)
-    printed = process.communicate(timeout=120)[0]
+    printed = wait_for(process)
     assert process.returncode == (-how if how == signal.SIGKILL else 130), printed
     assert "Traceback" not in printed
 

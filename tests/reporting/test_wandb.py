@@ -25,7 +25,7 @@ def server(monkeypatch, tmp_path_factory):
 def sync(folder):
     attempts = map(str, Path(folder).glob("wandb/offline-run-*"))
     command = [sys.executable, "-m", "wandb", "sync", *attempts]
-    return subprocess.run(command, capture_output=True, text=True, timeout=60)
+    return subprocess.run(command, capture_output=True, text=True)
 
 
 def steps(server):
