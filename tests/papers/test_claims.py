@@ -45,7 +45,12 @@ def test_a_check_covers_its_whole_range_and_names_the_deciding_point():
 
 @pytest.mark.parametrize(
     ("limit", "words"),
-    [(99, "holds"), (-1, "not reproduced"), (5, "depends on y"), (0.5, "depends on x and y")],
+    [
+        (99, "holds"),
+        (-1, "not reproduced"),
+        (5, "depends on y; holds at our setting"),
+        (0.5, "depends on x and y; holds at our setting"),
+    ],
 )
 def test_a_verdict_names_the_open_settings_that_decide_it(limit, words):
     choices = {"x": values("x", (0, 1)), "y": values("y", (0, 10))}
@@ -53,6 +58,47 @@ def test_a_verdict_names_the_open_settings_that_decide_it(limit, words):
         Claim("text", "Fig. 1", [Check("x", GIVEN, high=limit)], choices).test("p", None).in_words
         == words
     )
+
+
+# A value `x` whose interval reaches about 2/blocks to each side. `blocks` stands in for the lab.
+NOISY = Quantity(lambda blocks, at: at["x"] + np.array([0, *[-0.16, 0.16] * 20]) / blocks)
+HOLDS, NEARLY_HOLDS, NEARLY_FAILS, FAILS = -9, -1, 1, 9
+
+
+def noisy_claim(*readings):
+    return Claim("text", "Fig. 1", [Check("x", NOISY, high=0)], {"x": values("x", readings)})
+
+
+@pytest.mark.parametrize(
+    ("readings", "verdict", "words"),
+    [
+        ((FAILS, NEARLY_FAILS), "fails", "not reproduced at our setting"),
+        ((HOLDS, NEARLY_HOLDS), "holds", "holds at our setting"),
+        ((NEARLY_FAILS, HOLDS), "undecided", "undecided at our setting"),
+        ((NEARLY_HOLDS, FAILS), "undecided", "undecided at our setting"),
+        ((NEARLY_HOLDS, NEARLY_FAILS), "undecided", "undecided"),
+        ((FAILS, NEARLY_FAILS, HOLDS), "depends", "depends on x; not reproduced at our setting"),
+    ],
+)
+def test_an_undecided_reading_does_not_hide_what_ours_shows(readings, verdict, words):
+    finding = noisy_claim(*readings).test("p", 1)
+    assert (finding.verdict, finding.in_words) == (verdict, words)
+
+
+def test_a_longer_run_settles_only_the_undecided_readings():
+    finding = noisy_claim(FAILS, NEARLY_HOLDS, NEARLY_FAILS, 0).test("p", 1, longer=4)
+    assert [(each.outcome, "longer run" in each.measured) for each in finding.readings] == [
+        ("fails", False),
+        ("holds", True),
+        ("fails", True),
+        ("undecided", True),
+    ]
+
+
+def test_no_longer_run_is_spent_on_a_reading_that_fails_already():
+    undecided, failing = Check("x", NOISY, high=0), Check("x", NOISY, low=FAILS)
+    claim = Claim("text", "Fig. 1", [undecided, failing], {"x": values("x", [0])})
+    assert "longer run" not in claim.test("p", 1, longer=4).measured
 
 
 def test_only_an_explanation_that_a_run_confirms_is_given():
@@ -110,7 +156,33 @@ def claim_of(paper, words):
 )
 def test_verdicts(paper, words, blocks, verdict, note):
     finding = claim_of(paper, words).test(paper, Lab(Plan(blocks=blocks)))
-    assert finding.in_words == verdict and note in finding.note, finding
+    assert finding.in_words.split(";")[0] == verdict and note in finding.note, finding
+
+
+@pytest.mark.parametrize(
+    ("paper", "words", "blocks"),
+    [("he2012", "two Doppler spreads", 400), ("neves2012", "gains 5 dB", 600)],
+)
+def test_a_claim_that_our_reading_clearly_fails_says_so(paper, words, blocks):
+    finding = claim_of(paper, words).test(paper, Lab(Plan(blocks=blocks)))
+    assert finding.in_words == "not reproduced at our setting", finding
+
+
+def test_the_gap_to_the_true_data_depends_on_the_eb_n0():
+    claim = claim_of("neves2012", "gain 0.4 dB more")
+    claim = replace(claim, open={"the Eb/N0": claim.open["the Eb/N0"]})
+    finding = claim.test("neves2012", Lab(Plan(blocks=1000)))
+    assert finding.depends_on == "the Eb/N0"
+    assert [each.name for each in finding.readings if each.outcome == "holds"] == ["1 dB", "2 dB"]
+    assert len({each.measured.split("; ")[1] for each in finding.readings}) == 1  # always at 6 dB
+
+
+def test_figure_4_of_zhang2009_meets_the_closed_form_from_order_10():
+    claims = [claim for claim in PAPERS["zhang2009"].claims if "Fig. 4" in claim.place]
+    assert not any("(31)" in claim.text for claim in claims)  # the paper makes no such claim
+    (check,) = claim_of("zhang2009", "approach a fixed error").remarks[0].checks
+    # At the least order, this point lies 3 dB above (31).
+    assert abs(check.quantity(Lab(Plan(blocks=12)), check.over["128 symbols, 100 Hz"]).value) < 1
 
 
 def deafen(monkeypatch):

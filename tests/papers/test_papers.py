@@ -69,6 +69,20 @@ def test_reproduce_writes_figures_claims_and_a_report(cli, tmp_path, monkeypatch
     assert report.count("data:image/png") == 2 and "text but not their plots" in report
 
 
+@pytest.mark.parametrize(("effort", "blocks"), [("quick", {"4"}), ("full", {"4", "16"})])
+def test_full_effort_runs_undecided_points_longer(cli, tmp_path, monkeypatch, effort, blocks):
+    paper = PAPERS["lalos2010"]
+    short = {"quick_blocks": 4, "full_blocks": 4, "figures": [], "costs": []}
+    monkeypatch.setitem(PAPERS, "lalos2010", replace(paper, claims=paper.claims[:1], **short))
+    cli("reproduce", "paper=lalos2010", f"effort={effort}", "out=run", NO_WANDB)
+    results, (claim,) = (
+        csv.DictReader((tmp_path / "run" / name).read_text("utf-8").splitlines())
+        for name in ("results.csv", "claims.csv")
+    )
+    assert {row["blocks"] for row in results} == blocks
+    assert ("longer run" in claim["measured"]) == (effort == "full") and claim["in_words"]
+
+
 def test_text_stays_text_in_the_report(tmp_path):
     finding = Finding("p", "<script>alert(1)</script>", "a", "b", "fails", note="<script>")
     section = Section(replace(PAPERS["he2012"], figures=[]), 1, [], [finding])

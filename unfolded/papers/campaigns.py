@@ -39,7 +39,10 @@ _CLAIM_COLUMNS = (
     "place",
     "depends_on",
     "note",
+    "in_words",
 )
+# At `effort=full`, a point that leaves a claim undecided runs again on this many times the blocks.
+_LONGER = 4
 # A study's `effort=quick`, and its runs away from the training settings, divide its blocks.
 _QUICK, _AWAY = 10, 4
 _STUDIES: dict[str, Mapping[str, Any]] = {
@@ -88,8 +91,9 @@ def reproduce(keys: ReproduceKeys, folder: Path) -> list[Finding]:
             for paper in (paper for key, paper in PAPERS.items() if keys.paper in ("all", key)):
                 blocks = paper.full_blocks if keys.effort == "full" else paper.quick_blocks
                 lab = make_lab(blocks)
+                longer = make_lab(_LONGER * blocks) if keys.effort == "full" else None
                 images = [figure.draw(lab, paper.key, folder) for figure in paper.figures]
-                findings = [claim.test(paper.key, lab) for claim in paper.claims]
+                findings = [claim.test(paper.key, lab, longer) for claim in paper.claims]
                 costs = [cost.measure(lab.plan) for cost in paper.costs]
                 sections.append(Section(paper, blocks, images, findings, costs))
                 write_text(folder / paper.key / "claims.md", sections[-1].markdown())

@@ -14,6 +14,7 @@ from unfolded.papers.figures import predict
 from unfolded.papers.lab import Lab, Probe
 
 Outcome = Literal["holds", "fails", "undecided"]
+BEST_TO_WORST: tuple[Outcome, ...] = ("holds", "undecided", "fails")
 # Changes to a probe. `from_snr_db` is none: it drops the points below that SNR.
 Where = Mapping[str, Any]
 # Such changes by name: the points of a range, or the values of an open setting.
@@ -63,28 +64,42 @@ class Check:
             return "holds"
         return "fails" if found.high < self.low or found.low > self.high else "undecided"
 
-    def run(self, lab: Lab, reading: Where) -> tuple[Outcome, str]:
-        """The outcome, and the point that decides it."""
+    def run(self, lab: Lab, reading: Where, longer: Lab | None = None) -> tuple[Outcome, str]:
+        """Return the outcome under one reading, and the measurement that decides it, as text.
+
+        Points that `lab` leaves undecided are measured again in `longer`, which has more blocks.
+        """
         lowest = reading.get("from_snr_db", -math.inf)
-        found = {
-            name: self.quantity(lab, {**reading, **point})
+        points = {
+            name: {**reading, **point}
             for name, point in self.over.items()
             if point.get("snr_db", lowest) >= lowest
         }
-
-        def badness(name: str) -> tuple[int, float]:
-            value, rank = found[name].value, ("holds", "undecided", "fails").index
-            return rank(self.outcome(found[name])), max(self.low - value, value - self.high)
-
-        name = (min if self.somewhere else max)(found, key=badness)
+        found = {name: self.quantity(lab, at) for name, at in points.items()}
+        repeated = {}
+        if longer and self.outcome(found[self._deciding_point(found)]) == "undecided":
+            undecided = [name for name in found if self.outcome(found[name]) == "undecided"]
+            repeated = {name: self.quantity(longer, points[name]) for name in undecided}
+        found |= repeated
+        name = self._deciding_point(found)
         value, low, high = found[name]
         text = (
             f"{value:.2f}" + f" [{low:.2f}, {high:.2f}]" * (low < high) + f" at {name}" * bool(name)
         )
+        text += " (longer run)" * (name in repeated)
         missed = sum(self.outcome(each) == "fails" for each in found.values())
         if missed and len(found) > 1 and not self.somewhere:
             text += f" (outside at {missed} of {len(found)} points)"
         return self.outcome(found[name]), _signs(text)
+
+    def _deciding_point(self, found: Mapping[str, Interval]) -> str:
+        """Name the worst point, or the best if the check need only hold somewhere."""
+
+        def badness(name: str) -> tuple[int, float]:
+            value, outcome = found[name].value, self.outcome(found[name])
+            return BEST_TO_WORST.index(outcome), max(self.low - value, value - self.high)
+
+        return (min if self.somewhere else max)(found, key=badness)
 
 
 def _signs(text: str) -> str:
@@ -183,6 +198,7 @@ def follows(
 
 def works(probe: Probe) -> Check:
     """For claims that two results are alike, which a receiver that guesses would also meet."""
-    if probe.metric.endswith("_db"):
-        return Check(f"NMSE at {probe.snr_db:g} dB", level(probe), high=-3)
-    return Check(f"{probe.metric.upper()} at {probe.snr_db:g} dB", level(probe), high=0.25)
+    # The point is stated, so that a reading which sets the SNR does not move it.
+    point = {"": {"snr_db": probe.snr_db}}
+    name, high = ("NMSE", -3) if probe.metric.endswith("_db") else (probe.metric.upper(), 0.25)
+    return Check(f"{name} at {probe.snr_db:g} dB", level(probe), point, high=high)

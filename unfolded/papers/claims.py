@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from unfolded.papers.checks import Check, Choices, Outcome, Where
+from unfolded.papers.checks import BEST_TO_WORST, Check, Choices, Outcome, Where
 from unfolded.papers.complexity import Cost
 from unfolded.papers.figures import Figure
 from unfolded.papers.lab import Lab
@@ -26,7 +26,11 @@ class Reading:
 
 @dataclass(frozen=True)
 class Finding:
-    """`measured` is under our own reading, the first of `readings`."""
+    """A claim's verdict. `measured` is under our own reading, the first of `readings`.
+
+    The verdict is "depends" if one reading holds and another fails. Otherwise it is the outcome of
+    our own reading.
+    """
 
     paper: str
     claim: str
@@ -40,8 +44,12 @@ class Finding:
 
     @property
     def in_words(self) -> str:
-        named = f" on {self.depends_on}" * bool(self.depends_on)
-        return IN_WORDS.get(self.verdict, self.verdict) + named
+        """The verdict as tables print it. Where readings differ, it says what ours gives."""
+        ours = self.readings[0].outcome if self.readings else self.verdict
+        words = IN_WORDS.get(ours, ours)
+        if any(reading.outcome != ours for reading in self.readings):
+            words += " at our setting"
+        return f"depends on {self.depends_on}; {words}" if self.depends_on else words
 
 
 @dataclass(frozen=True)
@@ -66,28 +74,28 @@ class Claim:
     open: Mapping[str, Choices] = field(default_factory=dict)
     remarks: Sequence[Remark] = ()
 
-    def test(self, paper: str, lab: Lab) -> Finding:
+    def test(self, paper: str, lab: Lab, longer: Lab | None = None) -> Finding:
+        """Test every reading in `lab`, and those that stay undecided again in `longer`."""
         readings = {}
         for parts in itertools.product(*(choices.items() for choices in self.open.values())):
             names = tuple(name for name, _ in parts)
             changes = {key: value for _, part in parts for key, value in part.items()}
-            readings[names] = Reading(", ".join(names), *_run(self.checks, lab, changes))
-        outcomes = {reading.outcome for reading in readings.values()}
-        verdict: Verdict = outcomes.pop() if len(outcomes) == 1 else "undecided"
+            readings[names] = Reading(", ".join(names), *_run(self.checks, changes, lab, longer))
+        ours = next(iter(readings.values()))
         deciding = self._deciding({names: each.outcome for names, each in readings.items()})
         notes = []
         for remark in self.remarks:
-            outcome, measured = _run(remark.checks or self.checks, lab, remark.changes)
+            outcome, measured = _run(remark.checks or self.checks, remark.changes, lab, longer)
             tested = f"{_expected(remark.checks)}; measured " * bool(remark.checks)
             notes += [f"{remark.text} ({tested}{measured})."] * (outcome == "holds")
         return Finding(
             paper,
             self.text,
             _expected(self.checks),
-            next(iter(readings.values())).measured,
-            "depends" if deciding else verdict,
+            ours.measured,
+            "depends" if deciding else ours.outcome,
             self.place,
-            " and ".join(deciding),
+            " and ".join(filter(None, [", ".join(deciding[:-1]), *deciding[-1:]])),
             " ".join(notes),
             list(readings.values()) if self.open else (),
         )
@@ -117,9 +125,15 @@ class Paper:
     costs: Sequence[Cost] = ()
 
 
-def _run(checks: Iterable[Check], lab: Lab, changes: Where) -> tuple[Outcome, str]:
-    outcomes, texts = zip(*(check.run(lab, changes) for check in checks), strict=True)
-    return max(outcomes, key=("holds", "undecided", "fails").index), "; ".join(texts)
+def _run(
+    checks: Sequence[Check], changes: Where, lab: Lab, longer: Lab | None
+) -> tuple[Outcome, str]:
+    """Return the worst outcome of the checks, and what each of them measured."""
+    results = [check.run(lab, changes) for check in checks]
+    if longer and all(outcome != "fails" for outcome, _ in results):
+        results = [check.run(lab, changes, longer) for check in checks]
+    outcomes, texts = zip(*results, strict=True)
+    return max(outcomes, key=BEST_TO_WORST.index), "; ".join(texts)
 
 
 def _expected(checks: Iterable[Check]) -> str:

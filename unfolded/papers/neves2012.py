@@ -160,6 +160,9 @@ _RELAY = {
 _DECISIONS = {
     "the phases that decide": {"both phases": {}, "relay link alone": {"decisions": "relay"}}
 }
+# The text reads its gaps to the true data at no stated Eb/N0. It calls them a bound, so ours is
+# the Eb/N0 at which they are largest.
+_GAP_SNR = {"the Eb/N0": snrs((0, 1, 2, 6))}
 _GAIN = difference(_PILOTS, _DATA)
 _SELECTIVE = _DATA.but(profile="itu_ped_b")
 
@@ -172,12 +175,6 @@ def _over_pilots_at(divisor: int) -> Quantity:
         return lab.sample(_DATA.under(where)) - lab.sample(denser)
 
     return Quantity(replicates)
-
-
-def _largest_gap(lab: Lab, where: Where) -> np.ndarray:
-    """The text does not say at which Eb/N0 it reads the gap, and calls it a bound."""
-    gaps = [difference(_DATA, _PERFECT).replicates(lab, {**where, **at}) for at in _RANGE.values()]
-    return max(gaps, key=lambda gap: gap[0])
 
 
 def _siso_loss(**options: Any) -> Quantity:
@@ -226,20 +223,12 @@ def _quoted_gain(gain: float, spacing: int, snr_db: float) -> Claim:
 
 
 def _quoted_gap(gap: float, model: str, figure: int) -> Claim:
-    where = {"": {"profile": _PROFILES[model]}}
+    data, perfect = (probe.but(profile=_PROFILES[model]) for probe in (_DATA, _PERFECT))
     return Claim(
         f"On pedestrian {model}, the true data would gain {gap} dB more",
         f"Section 4.2, Fig. {figure}",
-        [
-            about(
-                "the largest gap from 0 to 18 dB, at a spacing of 4",
-                Quantity(_largest_gap),
-                where,
-                gap,
-            ),
-            works(_DATA),
-        ],
-        _RELAY | _DECISIONS,
+        [about("the gap at a spacing of 4", difference(data, perfect), {"": {}}, gap), works(data)],
+        _GAP_SNR | _RELAY | _DECISIONS,
     )
 
 

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from unfolded.links.ofdma_uplink import OfdmaUplink
 from unfolded.papers.checks import (
+    CLOSE_DB,
     SIGNIFICANT_DB,
     Check,
     Choices,
     Quantity,
     Where,
     difference,
+    excess,
     follows,
     grid,
     lowers,
@@ -84,7 +87,8 @@ _FIGURES = (
     ),
     Figure(
         4,
-        "Channel error against the frame length at 20 dB. The basis order follows the Doppler.",
+        "Channel error against the frame length at 20 dB, at the least basis order that covers the "
+        "Doppler. The closed form (31) is our addition: it leaves out the basis's own error.",
         [
             Plot(
                 Axis("Symbols in a frame", (32, 64, 128, 256, 512), _frame, log=True),
@@ -176,6 +180,16 @@ def _basis_alone(probe: Probe, order: int) -> Check:
     return follows(what, still, partial(weighted_average_error, order=order), _SETTINGS)
 
 
+def _excess_from_order_10(lab: Lab, where: Where) -> np.ndarray:
+    """The error above (31) in dB, at order 10 or the least that covers the Doppler, if higher."""
+    probe = _AT_20.under(where)
+    link = probe.build_link()
+    assert isinstance(link, OfdmaUplink)
+    order = max(10, BasisOptions().order(link))
+    formula = partial(weighted_average_error, order=order)
+    return excess(probe.but(basis_order=order), formula).replicates(lab, {})
+
+
 _CLAIMS = (
     Claim(
         "Above 5 dB the error hardly depends on the noise",
@@ -206,29 +220,6 @@ _CLAIMS = (
             Remark(
                 "(31) leaves out what the Fourier basis cannot represent",
                 [_basis_alone(_TOTAL, 10)],
-            )
-        ],
-    ),
-    Claim(
-        "It follows (31) over the frame length and the Doppler too",
-        "Sections 4 and 6.1, Fig. 4",
-        [
-            follows(
-                "NMSE less (31), at 20 dB", _AT_20, weighted_average_error, grid(_LENGTHS, _MOVING)
-            )
-        ],
-        _NORMALISATION,
-        [
-            Remark(
-                "Without Doppler, where the basis is exact, it does",
-                [
-                    follows(
-                        "the same",
-                        _TOTAL.but(snr_db=20, doppler_hz=0),
-                        weighted_average_error,
-                        _LENGTHS,
-                    )
-                ],
             )
         ],
     ),
@@ -270,6 +261,21 @@ _CLAIMS = (
                 high=1.5,
             ),
             works(_AT_20),
+        ],
+        remarks=[
+            Remark(
+                "The text gives Fig. 4 no basis order, and does not hold it against (31). At the "
+                "order 10 of Fig. 3, or more where the Doppler needs it, the error follows (31)",
+                [
+                    Check(
+                        "NMSE less (31), at 20 dB, with 32 to 512 symbols",
+                        Quantity(_excess_from_order_10),
+                        grid(_LENGTHS, _MOVING),
+                        -CLOSE_DB,
+                        CLOSE_DB,
+                    )
+                ],
+            )
         ],
     ),
     Claim(
