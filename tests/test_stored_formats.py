@@ -1,4 +1,4 @@
-"""Files that release 1.0.0 wrote. They never change, and every later release must open them."""
+"""Files that the releases wrote. They never change, and every later release must open them."""
 
 import csv
 import shutil
@@ -10,7 +10,7 @@ import scipy.io
 from tests.support import DATA, NO_WANDB, SMALL, close
 from unfolded import read_results
 
-FORMATS = DATA / "formats" / "v1"
+FORMATS, SECOND = DATA / "formats" / "v1", DATA / "formats" / "v2"
 LINK = ["link.subcarriers=32", "link.pilots=8"]
 TRAIN = [
     "train",
@@ -69,9 +69,30 @@ def test_an_interrupted_training_ends_as_the_release_would_have_ended_it(cli, tm
     steps = ["trainer.max_steps=7", "trainer.validate_every=2", "trainer.accumulate=2"]
     printed = cli(*TRAIN, *steps, "out=run")
     assert "step     6" in printed and "step     4" not in printed
+    assert_same_training(tmp_path / "run", FORMATS)
+
+
+def test_an_interrupted_training_of_the_second_release_ends_as_it_would_have(cli, tmp_path):
+    shutil.copytree(SECOND / "interrupted", tmp_path / "run")
+    steps = ["receiver=adaptive", "trainer.max_steps=4", "trainer.validate_every=2"]
+    printed = cli(*TRAIN, *steps, "out=run")
+    assert "step     4" in printed and "step     2" not in printed
+    assert_same_training(tmp_path / "run", SECOND)
+
+
+def test_an_evaluation_of_the_second_release_keeps_its_progress(cli, tmp_path, monkeypatch):
+    shutil.copytree(SECOND / "evaluated", tmp_path / "run")
+    monkeypatch.setattr(
+        "unfolded.evaluation.monte_carlo.Tally.add", lambda *_: pytest.fail("work was lost")
+    )
+    cli("evaluate", "--config-name", "run/config.yaml", "out=run")
+    assert read_results(tmp_path / "run") == read_results(SECOND / "evaluated")
+
+
+def assert_same_training(run, stored):
     found, wanted = (
         list(csv.DictReader(path.read_text().splitlines()))
-        for path in (tmp_path / "run/training.csv", FORMATS / "uninterrupted_training.csv")
+        for path in (run / "training.csv", stored / "uninterrupted_training.csv")
     )
     for column in ("step", "train/loss", "validation/loss", "validation/ber"):
         close(*([float(row[column] or 0) for row in rows] for rows in (found, wanted)), 1e-4)
