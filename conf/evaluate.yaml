@@ -9,13 +9,14 @@ defaults:
   - experiment: null
 
 weights: null # a weights file, or "pretrained"; without it the receiver is classical
-baselines: [] # more receivers to show, each NAME or NAME:WEIGHTS
+baselines: [] # more receivers to show, each NAME, NAME:WEIGHTS or ESTIMATOR+DETECTOR
 vary: null # more settings to go through, as {link.pilots: [16, 32]}
 snr_db: null # default: seven points over the link's range
 blocks: null # exactly this many a point; without it, `stop` decides
 seed: 0
 split: test # or validation, to choose settings on
 objective: ber # the metric whose mean a sweeper minimises
+cost: false # add each receiver's learned values, multiplications and seconds, and plot them
 precision: single
 device: cpu
 threads: null # default: one, or OMP_NUM_THREADS

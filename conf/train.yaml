@@ -16,4 +16,4 @@ threads: null # default: one, or OMP_NUM_THREADS
 # After training, the best weights meet the untrained receiver on test blocks.
 snr_db: null # default: three points in the link's range
 blocks: null # default: four batches a point
-baselines: [] # more receivers to show, each NAME or NAME:WEIGHTS
+baselines: [] # more receivers to show, each NAME, NAME:WEIGHTS or ESTIMATOR+DETECTOR

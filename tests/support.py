@@ -15,7 +15,6 @@ from unfolded.cli.configs import Composer, resolve
 from unfolded.cli.sources import searching
 from unfolded.errors import unwarned
 from unfolded.receivers import RECEIVERS
-from unfolded.receivers.base import Oracle
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -84,7 +83,7 @@ def odd_design(link, seed=0):
 
 
 def run(receiver, observation, truth):
-    return receiver(observation, truth) if isinstance(receiver, Oracle) else receiver(observation)
+    return receiver(observation, truth) if receiver.needs_truth else receiver(observation)
 
 
 def normal(*shape, seed=0):

@@ -99,7 +99,7 @@ def test_the_keys_and_defaults_of_links_and_receivers(release):
 def test_a_seed_gives_the_released_outputs(pair, monkeypatch):
     if pair.endswith(" soft"):  # the release ran every layer on blocks that had settled
         assert outputs(*pair.split()) == pytest.approx(FIRST["outputs"][pair], rel=0.005)
-        monkeypatch.setattr("unfolded.receivers.soft._SETTLED", 0)
+        monkeypatch.setattr("unfolded.detectors.cancellation._SETTLED", 0)
     assert outputs(*pair.split()) == pytest.approx(FIRST["outputs"][pair], rel=1e-4)
 
 

@@ -20,26 +20,33 @@ if TYPE_CHECKING:
     from unfolded.evaluation.metrics import score
     from unfolded.evaluation.results import Result
     from unfolded.evaluation.results_csv import read_results
+    from unfolded.interop.sionna_block import sionna_estimator
     from unfolded.links import make_link
     from unfolded.links.base import Link
     from unfolded.links.blocks import Observation, Truth
     from unfolded.links.design import learnable
     from unfolded.links.operator import Operator
-    from unfolded.receivers.base import Estimate, Receiver, State
-    from unfolded.receivers.values import Layer, Value
+    from unfolded.receivers.making import chain, make_receiver
     from unfolded.reporting.curves import plot
     from unfolded.runs.channels import read_channels
-    from unfolded.runs.evaluation import evaluate
-    from unfolded.runs.sionna_block import sionna_estimator
+    from unfolded.runs.evaluation import cost, evaluate
     from unfolded.runs.training import train
     from unfolded.training.data import LinkDataModule
     from unfolded.training.module import ReceiverModule
-    from unfolded.training.weights import make_receiver, save_weights
+    from unfolded.unfolding.detector import Detector
+    from unfolded.unfolding.receiver import Estimator, Receiver
+    from unfolded.unfolding.states import ChannelEstimate, Csi, Estimate, State, SymbolEstimate
+    from unfolded.unfolding.values import Layer, Value
+    from unfolded.unfolding.weights import save_weights
 
 __version__ = "1.1.0"
 
 __all__ = [
+    "ChannelEstimate",
+    "Csi",
+    "Detector",
     "Estimate",
+    "Estimator",
     "Hop",
     "InputError",
     "Layer",
@@ -54,8 +61,11 @@ __all__ = [
     "Result",
     "SettingsWarning",
     "State",
+    "SymbolEstimate",
     "Truth",
     "Value",
+    "chain",
+    "cost",
     "evaluate",
     "learnable",
     "make_link",
@@ -77,14 +87,18 @@ _MODULES = (
     "links.base",
     "links.blocks",
     "links.design",
-    "receivers.base",
+    "unfolding.values",
+    "unfolding.states",
+    "unfolding.receiver",
+    "unfolding.detector",
+    "unfolding.weights",
+    "receivers.making",
     "evaluation.metrics",
     "evaluation.results",
     "evaluation.results_csv",
     "reporting.curves",
-    "training.weights",
     "runs.channels",
-    "runs.sionna_block",
+    "interop.sionna_block",
     "runs.evaluation",
     "runs.training",
     "training.data",

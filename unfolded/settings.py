@@ -188,7 +188,7 @@ def find_class(kind: str, name: Any, built_in: Mapping[str, type[T]], base: type
     except (ImportError, AttributeError) as error:
         raise InputError(f"cannot import the {kind} '{name}': {error}") from None
     if not (isinstance(found, type) and issubclass(found, base)):
-        raise InputError(f"the {kind} '{name}' is not a subclass of unfolded.{base.__name__}")
+        raise InputError(f"the {kind} '{name}' is not a subclass of unfolded.{kind.capitalize()}")
     return found
 
 

@@ -44,13 +44,13 @@ def test_adjoint_in_the_symbols(setting):
 
 def test_regressors_agree_with_apply_its_adjoint_and_the_gram_matrix(setting):
     operator, symbols, coefficients = setting
-    prior, matrix, grid = operator.prior, operator.regressors(symbols), operator.transmit(symbols)
-    tones = operator.apply(prior.response(coefficients), symbols)
+    basis, matrix, grid = operator.basis, operator.regressors(symbols), operator.transmit(symbols)
+    tones = operator.apply(basis.response(coefficients), symbols)
     close((matrix @ coefficients[..., None])[..., 0], tones.flatten(1))
-    pulled = prior.response_adjoint(grid.conj()[:, :, None] * prior.split(tones))
+    pulled = basis.response_adjoint(grid.conj()[:, :, None] * basis.split(tones))
     close(pulled, (matrix.mH @ tones.flatten(1)[..., None])[..., 0])
     weights = normal(*tones.shape, seed=2).abs()
-    close(prior.gram(grid, weights), matrix.mH @ (matrix * weights.flatten(1)[..., None]))
+    close(basis.gram(grid, weights), matrix.mH @ (matrix * weights.flatten(1)[..., None]))
 
 
 def test_error_power_is_the_variance_of_the_response(setting):

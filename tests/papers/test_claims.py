@@ -15,7 +15,7 @@ from unfolded.papers import PAPERS
 from unfolded.papers.checks import Check, Quantity, difference, ratio, snrs, values
 from unfolded.papers.claims import Claim, Remark
 from unfolded.papers.lab import Lab, Probe
-from unfolded.receivers.base import Oracle
+from unfolded.receivers.oracles import Oracle
 
 GIVEN = Quantity(lambda _, at: np.array([at["x"] + at.get("y", 0) + at.get("snr_db", 0)]))
 

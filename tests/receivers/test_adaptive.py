@@ -9,7 +9,7 @@ from tests.receivers.test_numerical_range import LargestTensor
 from tests.support import close, normal, small_link
 from unfolded import make_link, make_receiver, score
 from unfolded.evaluation.metrics import channel_errors
-from unfolded.priors.adapted import AdaptedPrior, Evidence
+from unfolded.priors.adapted import AdaptedPrior, Likelihood
 from unfolded.priors.delays import DelayGrid, Sampling
 from unfolded.receivers.mimo_evidence import Slot
 
@@ -32,7 +32,7 @@ def test_one_pass_is_the_dense_gaussian_estimate_and_gives_its_statistics(spacin
     prior, heard = AdaptedPrior(grid, 1, 1), normal(24) * torch.tensor(mask)
     weights = torch.tensor([[[mask.mean()]]])
     noise = torch.ones(1, 1, 1, 1, dtype=torch.complex128)
-    evidence = Evidence(
+    evidence = Likelihood(
         np.arange(1),
         Sampling(grid, mask[None], spacing),
         heard.reshape(1, 1, 1, 1, 24),

@@ -71,7 +71,7 @@ def test_a_users_trainer_gives_what_train_gives():
     module = ReceiverModule(vi())
     Trainer(max_steps=4, gradient_clip_val=1.0, **BARE).fit(module, datamodule=data(seed=3))
     ours = unfolded.train(LINK, "vi", max_steps=4, seed=3, **SHORT)
-    assert ours.origin.record["training"]["outcome"]["step"] == 4
+    assert ours.origin.training["outcome"]["step"] == 4
     assert torch.equal(llr(ours), llr(module.receiver))
 
 

@@ -6,13 +6,13 @@ import torch
 
 from tests.support import small_link
 from unfolded import InputError, NumericalError, make_receiver
-from unfolded.receivers.gradients import Backward
 from unfolded.receivers.vi import VariationalInference
 from unfolded.training.fit import fit
 from unfolded.training.job import Job
 from unfolded.training.losses import deep_loss
 from unfolded.training.settings import TrainerSettings
 from unfolded.training.stream import Stream
+from unfolded.unfolding.gradients import Backward
 
 LINK = small_link("multi_relay")
 CPU = torch.device("cpu")

@@ -18,13 +18,13 @@ from unfolded.links import make_link
 from unfolded.links.blocks import Observation, Truth
 from unfolded.links.multi_relay import MultiRelay
 from unfolded.links.sfbc_relay import SfbcRelay
-from unfolded.receivers.gradients import Backward
+from unfolded.receivers.making import make_receiver
 from unfolded.receivers.oracles import PerfectCsi
 from unfolded.reporting.learned import training_speed
 from unfolded.training.job import Job
 from unfolded.training.losses import deep_loss
 from unfolded.training.settings import TrainerSettings
-from unfolded.training.weights import make_receiver
+from unfolded.unfolding.gradients import Backward
 
 SNR_DB = 20.0
 # The time-varying channel: mobile_relay's symbol, at its sample rate and Doppler.

@@ -57,7 +57,7 @@ class Composer:
         for override in single:
             key, value = override.key_or_group, override.value()
             if options := self._loader.get_group_options(key):
-                if isinstance(value, str) and value not in options and "." not in value:
+                if isinstance(value, str) and value not in options and value.isidentifier():
                     return unknown(key, value, options)
                 groups.append(override.input_line or "")
         try:

@@ -4,21 +4,24 @@ from collections.abc import Sequence
 from importlib.resources import files
 
 from unfolded.channels.profiles import PROFILES
-from unfolded.cli.sources import CONFIG_MODULE, defaults_of, settings_class
+from unfolded.cli.sources import CONFIG_MODULE, keys_of
+from unfolded.detectors import DETECTORS
 from unfolded.errors import unknown
+from unfolded.estimators import ESTIMATORS
 from unfolded.formats.weights import shipped_design, shipped_weights
 from unfolded.links import LINKS
 from unfolded.links.base import Link
 from unfolded.links.mimo_uplink import NAMED_PROFILES
 from unfolded.receivers import RECEIVERS
+from unfolded.receivers.names import METHODS
 from unfolded.reporting.tables import print_table
 
 
 def show(arguments: Sequence[str]) -> None:
     names = [argument.rpartition("=")[2] for argument in arguments]
     for name in names:
-        if name not in LINKS and name not in RECEIVERS:
-            raise unknown("link or receiver", name, [*LINKS, *RECEIVERS])
+        if name not in LINKS and name not in METHODS:
+            raise unknown("link or receiver", name, [*LINKS, *METHODS])
         _show_one(name)
     if names:
         return
@@ -36,6 +39,9 @@ def show(arguments: Sequence[str]) -> None:
         for name, kind in RECEIVERS.items()
     ]
     print_table("Receivers", ["receiver", "serves", "what it is"], rows)
+    for title, parts in ("Estimators", ESTIMATORS), ("Detectors", DETECTORS):
+        lines = [(name, _summary(kind)) for name, kind in parts.items()]
+        print_table(f"{title}, for receiver=ESTIMATOR+DETECTOR", ["name", "what it is"], lines)
     experiments = (files(CONFIG_MODULE) / "experiment").iterdir()
     print("Profiles:", ", ".join(PROFILES))
     print("On mimo_uplink also:", ", ".join(NAMED_PROFILES))
@@ -47,7 +53,7 @@ def show(arguments: Sequence[str]) -> None:
 
 def _show_one(name: str) -> None:
     group = "link" if name in LINKS else "receiver"
-    defaults = defaults_of(settings_class(group, name))
+    defaults = keys_of(group, name)
     rows = [
         (
             f"{group}.{key}",
@@ -55,9 +61,9 @@ def _show_one(name: str) -> None:
         )
         for key, value in defaults.items()
     ]
-    print(f"{name}: {_summary(LINKS.get(name) or RECEIVERS[name])}")
+    print(f"{name}: {_summary(LINKS.get(name) or METHODS[name])}")
     print_table("", ["key", "default"], rows)
-    if group == "receiver" and (learnables := RECEIVERS[name]().learnables):
+    if group == "receiver" and (learnables := METHODS[name]().learnables):
         print("trainer.learn takes:", ", ".join(learnables))
 
 

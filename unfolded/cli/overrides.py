@@ -1,6 +1,7 @@
 """Overrides as people type them: paths with spaces, accents and brackets need no quotes."""
 
 import re
+import urllib.parse
 from collections.abc import Collection
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -27,6 +28,10 @@ def literal(text: str) -> str:
 def protect_text(override: str, keys: Collection[str], multirun: bool) -> str:
     """Quote the text that Hydra's grammar would trip over. `keys` are what may be interpolated."""
     key, _, value = override.partition("=")
+    if key == "receiver" and ":" in value:
+        # To Hydra this is a config's name, in which a path's slashes would make folders.
+        text = urllib.parse.quote(value.strip("'\""), "+:," if multirun else "+:")
+        return f"{key}={text.replace('~', '%7E')}"
     if not _TEXT_KEYS.fullmatch(key) or value == "null":
         return override
 

@@ -8,7 +8,6 @@ from unfolded.evaluation.monte_carlo import Blocks, Plan, Seed, Snr
 from unfolded.evaluation.signals import check_size, detect, read_observation, simulate
 from unfolded.formats.arrays import check_writable
 from unfolded.process import using_threads
-from unfolded.receivers.base import Oracle
 from unfolded.runs.contenders import make_contender, warn_of_unused_design
 from unfolded.runs.keys import LinkKeys, ReceiverKeys, Text
 
@@ -67,7 +66,7 @@ class Detect(_WritesFile):
         super().prepare()
         self.receiver = make_contender(self.keys.receiver_entry, self.link, 0).receiver
         warn_of_unused_design(self.receiver, self.link)
-        if isinstance(self.receiver, Oracle):
+        if self.receiver.needs_truth:
             raise InputError(f"receiver={self.receiver.name} needs the truth; use evaluate")
 
     def run(self, folder: Path) -> None:

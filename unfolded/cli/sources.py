@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
+from urllib.parse import unquote
 
 import yaml
 from hydra.core.config_search_path import ConfigSearchPath
@@ -20,13 +21,13 @@ from unfolded.evaluation.mismatch import Mismatch
 from unfolded.evaluation.monte_carlo import Stop
 from unfolded.formats.files import read_text
 from unfolded.links import LINKS, link_class
-from unfolded.receivers import RECEIVERS, receiver_class
+from unfolded.receivers.names import METHODS, default_keys
 from unfolded.reporting.tracking import WandbSettings
 from unfolded.settings import Settings
 from unfolded.training.settings import TrainerSettings
 
 CONFIG_MODULE = "unfolded.conf"
-_NAMED: dict[str, Any] = {"link": LINKS, "receiver": RECEIVERS}
+_NAMED: dict[str, Any] = {"link": LINKS, "receiver": METHODS}
 _FIXED = {kind.prefix[:-1]: kind for kind in (TrainerSettings, Stop, Mismatch, WandbSettings)}
 _SUFFIXES = ".yaml", ".yml"
 
@@ -37,9 +38,10 @@ def import_from_working_folder() -> None:
         sys.path.append(str(Path.cwd()))
 
 
-def settings_class(group: str, name: str) -> type[Settings]:
+def keys_of(group: str, name: str) -> dict[str, Any]:
+    """The keys of a link or a receiver, with their defaults."""
     import_from_working_folder()
-    return link_class(name) if group == "link" else receiver_class(name).Options
+    return defaults_of(link_class(name)) if group == "link" else default_keys(name)
 
 
 def defaults_of(settings: type[Settings]) -> dict[str, Any]:
@@ -96,12 +98,12 @@ class ClassSource(_Source):
 
     def is_config(self, config_path: str) -> bool:
         group, name = _split(config_path)
-        return (group in _NAMED and "." in name) or super().is_config(config_path)
+        return (group in _NAMED and not name.isidentifier()) or super().is_config(config_path)
 
     def load(self, group: str, name: str) -> tuple[Any, str | None]:
         if group in _FIXED:
             return defaults_of(_FIXED[group]), None
-        return {"name": name} | defaults_of(settings_class(group, name)), None
+        return {"name": unquote(name)} | keys_of(group, unquote(name)), None
 
 
 class FolderSource(_Source):
@@ -214,4 +216,4 @@ def _read_yaml(path: Path) -> tuple[DictConfig, str | None]:
 def _completed(path: Path, group: str, config: DictConfig) -> Any:
     if "name" not in config:
         raise InputError(f"{path}: needs a `name` that says which {group} it sets")
-    return OmegaConf.merge(defaults_of(settings_class(group, str(config.name))), config)
+    return OmegaConf.merge(keys_of(group, str(config.name)), config)

@@ -47,16 +47,27 @@ class Constellation:
 
     def llr(self, symbols: Tensor, variance: Tensor) -> Tensor:
         """Max-log LLRs (..., bits_per_symbol). Their signs name the nearest point."""
-        halves = self._closeness(symbols)[..., constant(self._by_bit, symbols)]
-        best = halves.unflatten(-1, (2, -1)).amax(-1)
-        return (best[..., 1] - best[..., 0]) / variance.clamp_min(_COLDEST)[..., None]
+        return (
+            self.llr_of_points(self._closeness(symbols)) / variance.clamp_min(_COLDEST)[..., None]
+        )
+
+    def llr_of_points(self, likelihoods: Tensor) -> Tensor:
+        """Max-log LLRs from the log-likelihood (..., points) of each point."""
+        best = likelihoods[..., constant(self._by_bit, likelihoods)].unflatten(-1, (2, -1)).amax(-1)
+        return best[..., 1] - best[..., 0]
 
     def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance of the sent symbol. At zero `variance`: the nearest point, and 0."""
         closeness = self._closeness(symbols)
         closeness = closeness - closeness.detach().amax(-1, keepdim=True)
-        odds = torch.softmax(closeness / variance.clamp_min(_COLDEST)[..., None], -1)
-        real, imaginary, energy = (odds @ constant(self._table, symbols).T).unbind(-1)
+        return self._moments(torch.softmax(closeness / variance.clamp_min(_COLDEST)[..., None], -1))
+
+    def from_llr(self, llr: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance of a symbol whose bits are independent, with these LLRs."""
+        return self._moments(torch.softmax(llr @ constant(self.labels, llr).T.to(llr.dtype), -1))
+
+    def _moments(self, odds: Tensor) -> tuple[Tensor, Tensor]:
+        real, imaginary, energy = (odds @ constant(self._table, odds).T).unbind(-1)
         mean = torch.complex(real, imaginary)
         return mean, (energy - power(mean)).clamp_min(0)
 

@@ -76,3 +76,8 @@ def dot_axis(first: Tensor, second: Tensor, axis: int) -> Tensor:
     for left, right in others:
         total.addcmul_(left, right)
     return total
+
+
+def mix(new: Tensor, old: Tensor, damping: Tensor) -> Tensor:
+    """`new`, with the share `damping` of `old` kept."""
+    return torch.addcmul(new, old - new, damping.to(new.dtype))

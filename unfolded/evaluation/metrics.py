@@ -5,14 +5,14 @@ from torch import Tensor
 
 from unfolded.dsp.tensors import TINY, power
 from unfolded.links.blocks import Truth
-from unfolded.receivers.base import Estimate
+from unfolded.unfolding.states import Estimate, Reported
 
 
 def metric_name(channel: str) -> str:
     return "nmse_db" if channel == "end_to_end" else f"nmse_{channel}_db"
 
 
-def channel_errors(estimate: Estimate, truth: Truth, channel: str) -> tuple[Tensor, Tensor]:
+def channel_errors(estimate: Reported, truth: Truth, channel: str) -> tuple[Tensor, Tensor]:
     """Squared error and channel energy, each (blocks,)."""
     found, true = estimate.channels[channel], truth.channels[channel]
     if found.shape != true.shape:
@@ -21,7 +21,7 @@ def channel_errors(estimate: Estimate, truth: Truth, channel: str) -> tuple[Tens
     return power(found - true).flatten(1).sum(1), power(true).flatten(1).sum(1)
 
 
-def symbol_mean_errors(estimate: Estimate, truth: Truth) -> tuple[Tensor, Tensor]:
+def symbol_mean_errors(estimate: Reported, truth: Truth) -> tuple[Tensor, Tensor]:
     """The sum of each user's NMSE in each symbol, and their count. Taps are the last axis but one.
 
     A user in a fade counts as much as any other. One with no channel at all does not count.
@@ -35,8 +35,11 @@ def symbol_mean_errors(estimate: Estimate, truth: Truth) -> tuple[Tensor, Tensor
     return ratios.flatten(1).sum(1), is_alive.flatten(1).sum(1)
 
 
-def block_errors(estimate: Estimate, truth: Truth) -> dict[str, tuple[Tensor, Tensor]]:
+def block_errors(estimate: Reported, truth: Truth) -> dict[str, tuple[Tensor, Tensor]]:
     """For each metric: each block's error, and what that error is a share of."""
+    errors = {metric_name(x): channel_errors(estimate, truth, x) for x in estimate.channels}
+    if not isinstance(estimate, Estimate):
+        return errors
     wrong = (estimate.bits != truth.bits)[:, truth.scored_symbols]
     _, symbols, bits = wrong.shape
     any_wrong = wrong[..., 0]
@@ -46,23 +49,22 @@ def block_errors(estimate: Estimate, truth: Truth) -> dict[str, tuple[Tensor, Te
     return {
         "ber": (bit_errors, torch.full_like(bit_errors, symbols * bits)),
         "ser": (symbol_errors, torch.full_like(symbol_errors, symbols)),
-        **{metric_name(name): channel_errors(estimate, truth, name) for name in estimate.channels},
-    }
+    } | errors
 
 
-def codeword_errors(estimate: Estimate, truth: Truth) -> dict[str, tuple[Tensor, Tensor]]:
+def codeword_errors(estimate: Reported, truth: Truth) -> dict[str, tuple[Tensor, Tensor]]:
     """`bler` as `block_errors` would give it, if the link has a code. Decoding takes time."""
-    if truth.code is None or truth.messages is None:
+    if truth.code is None or truth.messages is None or not isinstance(estimate, Estimate):
         return {}
     wrong = (truth.code.decode(estimate.llr) != truth.messages).any(-1)
     return {"bler": (wrong.sum(1), torch.full_like(wrong.sum(1), wrong.shape[1]))}
 
 
-def score(estimate: Estimate, truth: Truth) -> dict[str, float]:
+def score(estimate: Reported, truth: Truth) -> dict[str, float]:
     """`ber`, `ser`, `nmse_db` and the per-hop errors over one batch; with a code, `bler` and
     `goodput` too.
 
-    NMSE is the total squared error over the total channel energy.
+    NMSE is the total squared error over the total channel energy. An estimator has only that.
 
     Args:
         estimate: one iteration of a receiver's result.

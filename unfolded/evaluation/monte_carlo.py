@@ -12,17 +12,18 @@ from pydantic import Field
 from unfolded.channels.tr38901 import LINES
 from unfolded.dsp.random import Precision, seeded_layers
 from unfolded.errors import NumericalError
-from unfolded.evaluation.intervals import Interval, Ratio
+from unfolded.evaluation.intervals import Interval, Ratio, decibels
 from unfolded.evaluation.journal import Journal
 from unfolded.evaluation.metrics import block_errors, codeword_errors, symbol_mean_errors
 from unfolded.evaluation.mismatch import Mismatch
 from unfolded.evaluation.results import Result
 from unfolded.links.base import SNR_LIMITS_DB, Link
 from unfolded.links.blocks import Observation, Truth, take
-from unfolded.receivers.base import Estimate, Oracle, Receiver
-from unfolded.receivers.origin import current_origin, fingerprint
-from unfolded.receivers.own_layers import evaluating
 from unfolded.settings import Settings, added, as_data, plain
+from unfolded.unfolding.origin import current_origin, fingerprint
+from unfolded.unfolding.own_layers import evaluating
+from unfolded.unfolding.receiver import Receiver, run
+from unfolded.unfolding.states import Estimate
 
 Blocks = Annotated[int, Field(ge=1, le=10**9)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
@@ -38,7 +39,8 @@ _FEWEST_BLOCKS, _WORD_ERRORS = 20, 100
 
 class Stop(Settings):
     """Without `blocks`, a point ends once it has `errors` bit errors and its BER's interval is
-    within ±`width` of the value, or at `max_blocks` (default: 12.8 million symbols)."""
+    within ±`width` of the value, or at `max_blocks` (default: 12.8 million symbols). An
+    estimator's point ends once its NMSE is known as well."""
 
     prefix: ClassVar[str] = "stop."
 
@@ -74,9 +76,14 @@ class Tally:
 
     @property
     def blocks(self) -> int:
-        return self.ratios[-1]["ber"].blocks if self.ratios else 0
+        return self.leading.blocks if self.ratios else 0
 
-    def add(self, estimates: list[Estimate], truth: Truth, link: Link) -> None:
+    @property
+    def leading(self) -> Ratio:
+        """The last iteration's bit errors or, of an estimator, its channel's error."""
+        return self.ratios[-1].get("ber") or self.ratios[-1]["nmse_db"]
+
+    def add(self, estimates: list[Any], truth: Truth, link: Link) -> None:
         self.batches += 1
         self.ratios = self.ratios or [{} for _ in estimates]
         previous = None
@@ -105,14 +112,18 @@ class Tally:
         return found
 
     def meets(self, stop: Stop) -> bool:
-        if self.blocks < _FEWEST_BLOCKS or self.ratios[-1]["ber"].errors < stop.errors:
+        if self.blocks < _FEWEST_BLOCKS:
             return False
+        # No number of blocks narrows what a file's few rows add.
+        leading = replace(self.leading, stretches=[])
+        if "ber" not in self.ratios[-1]:
+            value, _, high = leading.level()
+            return high - value <= decibels(1 + stop.width)
         words = self.ratios[-1].get("bler")
         if words and words.errors < min(stop.errors, _WORD_ERRORS):
             return False
-        # No number of blocks narrows what a file's few rows add.
-        value, low, high = replace(self.ratios[-1]["ber"], stretches=[]).rate()
-        return high - low <= 2 * stop.width * value
+        value, low, high = leading.rate()
+        return leading.errors >= stop.errors and high - low <= 2 * stop.width * value
 
 
 def draw_batches(
@@ -134,14 +145,17 @@ def draw_batches(
         yield take(observation, wanted), take(truth, wanted)
 
 
-def receive(receiver: Receiver, observation: Observation, truth: Truth | None) -> list[Estimate]:
-    """Run a receiver in evaluation mode, without gradients. Only oracles get the truth."""
+def estimates_of(receiver: Receiver, observation: Observation, truth: Truth | None) -> list[Any]:
+    """Run a receiver in evaluation mode and without gradients, and refuse what is not finite."""
     with torch.no_grad(), evaluating(receiver):
-        arguments = (observation, truth) if isinstance(receiver, Oracle) else (observation,)
-        estimates: list[Estimate] = receiver(*arguments)
+        estimates = run(receiver, observation, truth)
     for index, estimate in enumerate(estimates):
+        parts = [
+            *estimate.channels.values(),
+            *([estimate.llr] if isinstance(estimate, Estimate) else []),
+        ]
         # A sum is finite only if every term is, and it costs less than testing each.
-        if not all(part.sum().isfinite() for part in (estimate.llr, *estimate.channels.values())):
+        if not all(part.sum().isfinite() for part in parts):
             raise NumericalError(f"{receiver.name} gave NaN or infinity at iteration {index}")
     return estimates
 
@@ -163,7 +177,7 @@ def measure(
     saved = journal.get(key) if journal else None
     tally = Tally.restore(saved) if saved else Tally()
     most = plan.blocks or plan.stop.max_blocks or max(_CAP_IN_SYMBOLS // link.symbol_count, 100)
-    mismatch = Mismatch() if isinstance(receiver, Oracle) else plan.mismatch
+    mismatch = Mismatch() if receiver.needs_truth else plan.mismatch
     assumed = mismatch.assumed(link)
     receiver.to(plan.device)
     batches = draw_batches(link, snr_db, plan, most, first=tally.batches)
@@ -172,7 +186,7 @@ def measure(
         observation = mismatch.mislead(observation, assumed, tally.blocks)
         began = time.perf_counter()
         with seeded_layers(plan.seed, tally.batches):
-            estimates = receive(receiver, observation, truth)
+            estimates = estimates_of(receiver, observation, truth)
         tally.seconds += time.perf_counter() - began
         if mismatch.gain_db:  # or the loudest blocks would decide the NMSE
             estimates = [
@@ -242,6 +256,6 @@ def _config(link: Link, receiver: Receiver, plan: Plan) -> dict[str, Any]:
         del config["receiver.iterations"]
     config |= plan.mismatch.by_key() | {"precision": plan.precision, "split": plan.split}
     if origin := current_origin(receiver):
-        trainer = origin.record.get("training", {}).get("trainer", {})
+        trainer = origin.training.get("trainer", {})
         config |= {f"trainer.{key}": value for key, value in trainer.items()}
     return plain(as_data(config))

@@ -49,7 +49,7 @@ class Result:
     @property
     def overrides(self) -> dict[str, str]:
         """`settings` by key. A file's name may hold spaces."""
-        parts = re.split(r" (?=(?:\w+\.\w+|precision|split)=)", self.settings)
+        parts = re.split(r" (?=(?:\w+(?:\.\w+)+|precision|split)=)", self.settings)
         return dict(part.partition("=")[::2] for part in parts if part)
 
 

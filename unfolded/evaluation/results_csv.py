@@ -25,7 +25,7 @@ from unfolded.settings import plain
 _VERSION = 2
 _KINDS = {column.name: column.type for column in fields(Result)}
 _FIRST_COLUMNS = [name for name in COLUMNS if name != "label"]
-_SETTING = re.compile(r"(link|receiver|mismatch|trainer)\.\w+|precision|split")
+_SETTING = re.compile(r"(link|receiver|mismatch|trainer|cost)(\.\w+)+|precision|split")
 _WORDS = {"true": True, "false": False, "null": None, "none": None}
 
 

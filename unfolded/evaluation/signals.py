@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import InputError, warn
-from unfolded.evaluation.monte_carlo import Plan, draw_batches, receive
+from unfolded.evaluation.monte_carlo import Plan, draw_batches, estimates_of
 from unfolded.evaluation.plausibility import misfits
 from unfolded.formats.arrays import ArrayFile, write_arrays
 from unfolded.formats.versions import check_version
 from unfolded.links.base import SNR_LIMITS_DB, Link
 from unfolded.links.blocks import Channels, Observation, take
-from unfolded.receivers.base import Receiver
+from unfolded.unfolding.receiver import Receiver
 
 _VERSION = 1
 # Keeps every variable under the 2 GB of a MATLAB v5 file.
@@ -63,13 +63,15 @@ def detect(path: Path, observation: Observation, receiver: Receiver, device: str
     def batch(first: int) -> dict[str, Tensor]:
         part = take(observation, slice(first, first + observation.link.batch_size))
         tensors = (tensor.to(device) for tensor in (part.samples, part.pilots, part.noise_variance))
-        estimate = receive(receiver, Observation(part.link, *tensors), None)[-1]
-        found = {"bits": estimate.bits.to(torch.uint8), "llr": estimate.llr}
-        found |= {"symbols": estimate.symbols, "variance": estimate.variance}
+        estimate = estimates_of(receiver, Observation(part.link, *tensors), None)[-1]
+        found = {}
+        if receiver.gives_symbols:
+            found = {"bits": estimate.bits.to(torch.uint8), "llr": estimate.llr}
+            found |= {"symbols": estimate.symbols, "variance": estimate.variance}
+            if code := observation.link.channel_code:
+                found["messages"] = code.decode(estimate.llr).to(torch.uint8)
         if estimate.channel_variance is not None:
             found["channel_variance"] = estimate.channel_variance
-        if code := observation.link.channel_code:
-            found["messages"] = code.decode(estimate.llr).to(torch.uint8)
         return found | estimate.conditions | _named(estimate.channels)
 
     receiver.to(device)

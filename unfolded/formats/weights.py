@@ -13,8 +13,8 @@ from unfolded.formats.versions import format_header
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
 MAX_DEPTH = 100
 
-# Only a file with a design is written as version 2. Older releases would ignore the design.
-_VERSION = 2
+# A file has the lowest version that holds it: 2 with a design, and 3 with two parts.
+_VERSION = 3
 _FIELDS = {
     "link": str,
     "receiver": str,
@@ -32,13 +32,28 @@ def digest(content: bytes) -> str:
 
 
 def weights_header(has_design: bool) -> dict[str, Any]:
-    return format_header("weights", _VERSION if has_design else 1)
+    return format_header("weights", 2 if has_design else 1)
+
+
+def joined_weights(parts: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """The content of a file with the weights of these parts. One part is a file as it stands."""
+    first, *others = parts.values()
+    return format_header("weights", _VERSION) | {"parts": parts} if others else first
 
 
 def read_weights(path: Path) -> dict[str, Any]:
     content = load_tensors(path, "weights", _VERSION)
+    parts = content.get("parts") if content["format_version"] == _VERSION else {"": content}
+    if not isinstance(parts, dict) or set(parts) not in ({""}, {"estimator", "detector"}):
+        raise InputError(f"{path}: damaged, it lacks an estimator or a detector")
+    for part in parts.values():
+        _check(path, part if isinstance(part, dict) else {})
+    return content
+
+
+def _check(path: Path, content: dict[str, Any]) -> None:
     for key, kind in (
-        _FIELDS | ({"design": dict} if content["format_version"] > 1 else {})
+        _FIELDS | ({"design": dict} if content.get("format_version") == 2 else {})
     ).items():
         if not isinstance(content.get(key), kind):
             raise InputError(f"{path}: damaged, its '{key}' is missing or of the wrong type")
@@ -47,7 +62,6 @@ def read_weights(path: Path) -> dict[str, Any]:
         for name, tensor in (*content["state"].items(), *content.get("design", {}).items())
     ):
         raise InputError(f"{path}: damaged, it holds NaN, infinity or an impossible depth")
-    return content
 
 
 def shipped_weights(link: str) -> dict[str, Path]:

@@ -31,8 +31,10 @@ from unfolded.links.offsets import (
 )
 from unfolded.links.operator import Operator
 from unfolded.priors.fitted import FittedPrior
-from unfolded.priors.given import ChannelPrior
-from unfolded.priors.separable import SeparablePrior
+from unfolded.priors.independent import IndependentPrior
+from unfolded.priors.prior import Prior
+from unfolded.priors.separable import KroneckerBasis, SeparablePrior
+from unfolded.priors.taps import TapBasis
 from unfolded.settings import Settings, added, plain
 
 Tones = Annotated[int, Field(ge=2, le=16384)]
@@ -219,7 +221,7 @@ class Link(Settings):
         return 10 * math.log10(self.noise_at_0_db * bits / energy)
 
     @per_link
-    def prior(self, tolerance: float) -> ChannelPrior:
+    def prior(self, tolerance: float) -> Prior[Any]:
         paths, within_symbol = self.paths()
         if self.antenna_count > 1:
             if within_symbol or len(set(paths)) > 1:
@@ -228,13 +230,13 @@ class Link(Settings):
                     "whose steps are OFDM symbols. Otherwise override `prior`."
                 )
             sizes = len(paths), self.antenna_count, self.grid
-            return SeparablePrior.of_hop(paths[0], *sizes, tolerance)
+            return SeparablePrior(KroneckerBasis.of_hop(paths[0], *sizes, tolerance))
         powers, times = [path.powers for path in paths], [path.time for path in paths]
-        prior = ChannelPrior(powers, times, self.grid[1], within_symbol, tolerance)
-        prior.left_out = max(path.roughness * path.powers.sum() for path in paths)
+        basis = TapBasis(powers, times, self.grid[1], within_symbol, tolerance)
+        left_out = max(path.roughness * path.powers.sum() for path in paths)
         if any(path.structure for path in paths):
-            return FittedPrior.of_structures(prior, [path.structured for path in paths])
-        return prior
+            return FittedPrior.of_structures(basis, left_out, [path.structured for path in paths])
+        return IndependentPrior(basis, left_out)
 
     def draw(
         self,

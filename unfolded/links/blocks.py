@@ -29,10 +29,10 @@ class _Blocks:
 
     def to(self, device: str | torch.device, non_blocking: bool = False) -> Self:
         """A copy on `device`."""
-        return _combine(lambda part: part.to(torch.device(device), non_blocking=non_blocking), self)
+        return combine(lambda part: part.to(torch.device(device), non_blocking=non_blocking), self)
 
     def pin_memory(self) -> Self:
-        return _combine(lambda part: part.contiguous().pin_memory(), self)
+        return combine(lambda part: part.contiguous().pin_memory(), self)
 
 
 @dataclass(unsafe_hash=True)
@@ -89,28 +89,28 @@ class Truth(_Blocks):
 def take(batch: T, rows: Tensor | slice) -> T:
     """The given blocks of a tensor, or of every tensor in a dict or a dataclass."""
     if isinstance(rows, slice):
-        return _combine(lambda part: part[rows], batch)
-    return _combine(lambda part: part.index_select(0, rows), batch)
+        return combine(lambda part: part[rows], batch)
+    return combine(lambda part: part.index_select(0, rows), batch)
 
 
 def detached(batch: T) -> T:
-    return _combine(torch.detach, batch)
+    return combine(torch.detach, batch)
 
 
 def _join(batches: Sequence[T], **_: Any) -> T:
-    return _combine(lambda *parts: torch.cat(parts), *batches)
+    return combine(lambda *parts: torch.cat(parts), *batches)
 
 
-def _combine(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+def combine(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
     """`first`, with `function` of each of its tensors and their like in `others`."""
     every = (first, *others)
     if isinstance(first, Tensor):
         return function(*every)
     if isinstance(first, dict):
-        return {key: _combine(function, *(each[key] for each in every)) for key in first}
+        return {key: combine(function, *(each[key] for each in every)) for key in first}
     if is_dataclass(first) and not isinstance(first, type):
         names = [part.name for part in fields(first)]
-        parts = {name: _combine(function, *(getattr(x, name) for x in every)) for name in names}
+        parts = {name: combine(function, *(getattr(x, name) for x in every)) for name in names}
         return replace(first, **parts)
     if any(other != first for other in others):
         raise InputError("blocks from links with different settings cannot share a batch")

@@ -97,7 +97,8 @@ class Design:
         if path is None:
             raise InputError(f"link.design=pretrained: no design ships for {link}")
         content = read_weights(path)
-        if "design" not in content:
+        parts = content.get("parts", {"": content}).values()
+        if not (content := next((part for part in parts if "design" in part), {})):
             raise InputError(
                 f"link.design={source} holds no design: train with trainer.design=true"
             )
@@ -184,12 +185,12 @@ def given_design(link: str, given: Any) -> Design | None:
             arrays = {str(name): np.asarray(plain(value)) for name, value in given.items()}
             if all(array.dtype.kind in "iufc" for array in arrays.values()):
                 return Changes(link, arrays)
-    if not hasattr(given, "origin"):
+    if not hasattr(given, "trained_design"):
         raise InputError(
             f"link.design={reprlib.repr(given)}: expected a weights file, 'pretrained', "
             "a trained receiver, or numbers by name"
         )
-    if not (design := given.origin and given.origin.design):
+    if not (design := given.trained_design):
         raise InputError(f"link.design: this {given.name} has none. Train it with design=True.")
     is_live = isinstance(design, TrainableDesign)
     return Design.from_stored(design.link, design.stored()) if is_live else design

@@ -16,10 +16,23 @@ Backoff = Annotated[float, Field(ge=-20, le=60)] | None
 
 @dataclass(frozen=True)
 class Offsets:
-    """Of each block: the carrier's in subcarrier spacings, and the window's in samples early."""
+    """Each block's offsets: the carrier's in subcarrier spacings, the window's in samples early."""
 
     frequency: Tensor
     timing: Tensor
+
+    @classmethod
+    def among(cls, conditions: dict[str, Tensor]) -> "Offsets | None":
+        """Those that an estimate reports, if it reports any."""
+        found = [conditions.get(f"{name}_offset") for name in ("frequency", "timing")]
+        if (given := next((each for each in found if each is not None), None)) is None:
+            return None
+        frequency, timing = (torch.zeros_like(given) if each is None else each for each in found)
+        return cls(frequency, timing.long())
+
+    @property
+    def conditions(self) -> dict[str, Tensor]:
+        return {"frequency_offset": self.frequency, "timing_offset": self.timing}
 
 
 def rotation(frequency: Tensor, times: Tensor) -> Tensor:

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 class MimoOperator(Operator["MimoUplink"]):
     """A path is a user. Tones are the used ones, from the lowest frequency up."""
 
+    has_users = True
+
     @cached_property
     def received(self) -> Tensor:
         tones = to_tones(self.observation.samples).flatten(1, 2)
@@ -45,6 +47,10 @@ class MimoOperator(Operator["MimoUplink"]):
         return self.link.off_grid(self.by_antenna(grid).sum(2)) * self.amplitudes.square()
 
     @property
+    def symbol_groups(self) -> Tensor:
+        return super().symbol_groups.view(self.link.users, -1)
+
+    @property
     def scores_tones(self) -> bool:
         return True
 
@@ -59,15 +65,19 @@ class MimoOperator(Operator["MimoUplink"]):
         leaked: tuple[Tensor, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The LMMSE filter over the antennas of each tone, after soft cancellation."""
-        link, rows = self.link, residual.shape
-
-        def at_data(values: Tensor) -> Tensor:
-            return link.at_data(self.by_antenna(values)).flatten(-2)
-
-        channel = at_data(response[:, :, 0].expand(-1, -1, *rows[1:]))
-        weighted = channel * at_data(noise.reciprocal().expand(rows))[:, None]
-        matched = (weighted.conj() * at_data(residual)[:, None]).sum(2)
-        variance = link.at_data(self.by_antenna(spread)[:, :, 0]).flatten(2)
-        correction, error, _ = cancel_and_filter(correlate(channel, weighted), matched, variance)
+        variance = self.link.at_data(self.by_antenna(spread)[:, :, 0]).flatten(2)
+        correction, error, _ = cancel_and_filter(
+            *self.user_system(response, residual, noise), variance
+        )
         inverse = self.amplitudes.reciprocal()
         return symbols + correction.flatten(1) * inverse, error.flatten(1) * inverse.square()
+
+    def user_system(self, response: Tensor, tones: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Hᴴ·H/σ² (B, U, U, N) and Hᴴ·`tones`/σ² (B, U, N), on the N tones that carry data."""
+
+        def at_data(values: Tensor) -> Tensor:
+            return self.link.at_data(self.by_antenna(values)).flatten(-2)
+
+        channel = at_data(response[:, :, 0].expand(-1, -1, *tones.shape[1:]))
+        weighted = channel * at_data(noise.reciprocal().expand(tones.shape))[:, None]
+        return correlate(channel, weighted), (weighted.conj() * at_data(tones)[:, None]).sum(2)

@@ -29,7 +29,7 @@ from unfolded.links.design import learnable, scaled_to
 from unfolded.links.emissions import numbered
 from unfolded.links.hops import channel_source, warn_of_file
 from unfolded.links.mimo_operator import MimoOperator
-from unfolded.priors.separable import SeparablePrior, sample_covariances
+from unfolded.priors.separable import KroneckerBasis, SeparablePrior, sample_covariances
 
 Count = Annotated[int, Field(ge=0)]
 
@@ -314,7 +314,7 @@ class MimoUplink(Link):
 
     @per_link
     def prior(self, tolerance: float) -> SeparablePrior:
-        return SeparablePrior(lambda: self._covariances, self.users, tolerance)
+        return SeparablePrior(KroneckerBasis(lambda: self._covariances, self.users, tolerance))
 
     @cached_property
     def _covariances(self) -> list[np.ndarray]:

@@ -76,12 +76,12 @@ class MobileRelayOperator(Operator["MobileRelay"]):
         return self.noise_variance * (1 + gain**2 * sum_axis(gains[:, 1], 1))
 
     def channels(self, coefficients: Tensor) -> Channels:
-        taps = self.prior.taps(coefficients)
+        taps = self.basis.taps(coefficients)
         return {"end_to_end": taps[:, 0], "rd": taps[:, 1, : self.link.hops[1].taps]}
 
     def response_of(self, channels: Channels) -> Tensor:
         second = pad_to(channels["rd"].mT, self.link.taps).mT
-        return self.prior.response_of(torch.stack([channels["end_to_end"], second], 1))
+        return self.basis.response_of(torch.stack([channels["end_to_end"], second], 1))
 
 
 def _on_first_path(values: Tensor) -> Tensor:

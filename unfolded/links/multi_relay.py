@@ -24,7 +24,7 @@ from unfolded.links.offsets import (
     without_prefix,
 )
 from unfolded.links.operator import Operator
-from unfolded.priors.given import MAX_COEFFICIENTS
+from unfolded.priors.taps import MAX_COEFFICIENTS
 from unfolded.settings import added
 
 TapsByRelay = Annotated[tuple[Taps, ...], Field(min_length=1, max_length=64)]

@@ -59,10 +59,10 @@ class OfdmaUplinkOperator(Operator["OfdmaUplink"]):
         return self.noise_variance + constant(self.link.leaked_power, self.noise_variance)
 
     def channels(self, coefficients: Tensor) -> Channels:
-        return {"end_to_end": self.prior.taps(coefficients)}
+        return {"end_to_end": self.basis.taps(coefficients)}
 
     def response_of(self, channels: Channels) -> Tensor:
-        return self.prior.response_of(channels["end_to_end"])
+        return self.basis.response_of(channels["end_to_end"])
 
 
 class OfdmaUplink(Link):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant
-from unfolded.links.blocks import Channels
+from unfolded.links.blocks import Channels, Observation
 from unfolded.links.caching import per_link
 from unfolded.links.impairments import Offsets, per_block, rotation, window
 
@@ -60,3 +61,19 @@ def turn_channels(link: Link, channels: Channels, frequency: Tensor) -> Channels
         return channels
     turn = rotation(frequency, constant(times, frequency))
     return {k: x if k == "sr" else x * per_block(turn, x) for k, x in channels.items()}
+
+
+def without_offsets(
+    observation: Observation, channels: Channels, offsets: Offsets | None
+) -> tuple[Observation, Channels]:
+    """The samples and the channels as they would be without these offsets."""
+    if offsets is None:
+        return observation, channels
+    link, size = observation.link, observation.link.grid[1]
+    samples = window(
+        turn_samples(link, observation.samples, -offsets.frequency), offsets.timing, size
+    )
+    channels = turn_channels(link, channels, -offsets.frequency)
+    if link.paths()[1]:  # the channel has a step for each sample, which moves with the window
+        channels = {name: window(taps, offsets.timing, size) for name, taps in channels.items()}
+    return replace(observation, samples=samples), channels

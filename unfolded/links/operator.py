@@ -2,14 +2,14 @@
 
 The received tones are linear in the channel given the symbols, and linear in the symbols given
 the channel. A receiver that is written against `Operator` runs on every link. Grids and
-responses are described in `unfolded.priors.given`.
+responses are described in `unfolded.priors.basis`.
 """
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from unfolded.dsp.ofdm import to_tones
 from unfolded.dsp.tensors import TINY, dot_axis, power, sum_axis
 from unfolded.errors import InputError
 from unfolded.links.blocks import Channels, Observation
-from unfolded.priors.given import ChannelPrior
+from unfolded.priors.prior import Prior
 
 if TYPE_CHECKING:
     from unfolded.links.base import Link
@@ -41,6 +41,9 @@ class Operator(Generic[LinkT]):
         observation: the batch that it describes.
         tolerance: the share of the channel's energy that the prior's basis may leave out.
     """
+
+    # Whether users share every tone, so that `user_system` tells them apart.
+    has_users: ClassVar[bool] = False
 
     def __init__(self, observation: Observation, tolerance: float = 1e-6) -> None:
         self.observation = observation
@@ -88,13 +91,18 @@ class Operator(Generic[LinkT]):
         """The named channels that `coefficients` (B, C) stand for."""
         if self.scores_tones:
             return self.channels_of(self.prior.response(coefficients))
-        return {"end_to_end": self.prior.taps(coefficients)[:, 0]}
+        return {"end_to_end": self.basis.taps(coefficients)[:, 0]}
 
     def response_of(self, channels: Channels) -> Tensor:
         """The response (B, P, branches, T or 1, K) of named channels, such as the true ones."""
         if self.scores_tones:
             return channels["end_to_end"].flatten(2, 3)[:, :, None]
-        return self.prior.response_of(channels["end_to_end"][:, None])
+        return self.basis.response_of(channels["end_to_end"][:, None])
+
+    @property
+    def symbol_groups(self) -> Tensor:
+        """The places (U, N) of the N groups of U symbols that interfere only with each other."""
+        return torch.arange(self.link.symbol_count, device=self.noise_variance.device)[None]
 
     @property
     def scores_tones(self) -> bool:
@@ -133,7 +141,7 @@ class Operator(Generic[LinkT]):
         """The named channels of any response. Where they are taps: of the nearest in the basis."""
         if self.scores_tones:
             return {"end_to_end": self.by_antenna(response[:, :, 0])}
-        return self.channels(self.prior.nearest(response))
+        return self.channels(self.basis.nearest(response))
 
     @cached_property
     def received(self) -> Tensor:
@@ -146,9 +154,14 @@ class Operator(Generic[LinkT]):
         return power(self.pilots).contiguous()
 
     @cached_property
-    def prior(self) -> ChannelPrior:
+    def prior(self) -> Prior[Any]:
         """The link's own statistics, unless a receiver assigns another prior."""
         return self.link.prior(self.tolerance)
+
+    @property
+    def basis(self) -> Any:
+        """The linear maps of the prior in use: a `Basis`, which is a `TapBasis` on one antenna."""
+        return self.prior.basis
 
     @property
     def model_error(self) -> float:
@@ -178,15 +191,15 @@ class Operator(Generic[LinkT]):
 
     def apply(self, response: Tensor, symbols: Tensor) -> Tensor:
         """The tones that pilots and `symbols` would give without noise."""
-        return self.prior.apply(response, self.transmit(symbols))
+        return self.basis.apply(response, self.transmit(symbols))
 
     def adjoint(self, response: Tensor, tones: Tensor) -> Tensor:
         """The adjoint of `apply` in the symbols."""
-        return self.collect(sum_axis(response.conj() * self.prior.split(tones), 2))
+        return self.collect(sum_axis(response.conj() * self.basis.split(tones), 2))
 
     def regressors(self, symbols: Tensor) -> Tensor:
         """A (B, T·K, C), such that `apply` is A·coefficients."""
-        return self.prior.regressors(self.transmit(symbols)).mT
+        return self.basis.regressors(self.transmit(symbols)).mT
 
     def estimate_channel(
         self,
@@ -200,21 +213,31 @@ class Operator(Generic[LinkT]):
         `noise_scale`, a number or (B, 1), multiplies the noise and the interference. `turn`
         is a known factor on the grid, such as a delay's.
         """
-        gains = self.prior.mean_power(variance)
+        gains = self.basis.mean_power(variance)
         spread = self.place_power(variance)
-        noise = self.noise(gains) + self.prior.leak(gains, spread) + own_power(gains, spread)
+        noise = self.noise(gains) + self.basis.leak(gains, spread) + own_power(gains, spread)
         scale = noise_scale[..., None] if isinstance(noise_scale, Tensor) else noise_scale
         weights = (noise * scale + self.model_error).reciprocal()
         grid = self.transmit(symbols) if turn is None else self.transmit(symbols) * turn
-        views = self.prior.split(self.received * weights)
+        views = self.basis.split(self.received * weights)
         return self.prior.posterior(grid, weights, grid.conj()[:, :, None] * views)
 
-    def detect(self, response: Tensor, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """`equalise` with `response` taken as exact, given what is believed of the symbols."""
+    def detect(
+        self, response: Tensor, symbols: Tensor, variance: Tensor, noise: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`equalise`, given what is believed of the symbols.
+
+        Without the `noise` on each tone, which may hold the error of `response`, that is exact.
+        """
         gains, spread = power(response), self.place_power(variance)
-        noise = self.noise(gains) + self.prior.leak(gains, spread)
+        noise = (self.noise(gains) if noise is None else noise) + self.basis.leak(gains, spread)
         residual = self.received - self.apply(response, symbols)
         return self.equalise(response, gains, symbols, spread, residual, noise)
+
+    def by_symbol(self, by_tone: Tensor) -> Tensor:
+        """For each symbol (B, S), the mean of a value (B, T, K) over the tones that carry it."""
+        grid = by_tone[:, None].expand(-1, self.pilots.shape[1], *self.received.shape[1:])
+        return self.collect_power(grid) / (self.collect_power(torch.ones_like(grid)) + TINY)
 
     def equalise(
         self,
@@ -240,9 +263,9 @@ class Operator(Generic[LinkT]):
         own = noise.reciprocal().expand(residual.shape)
         leaked_residual, leaked_noise = leaked or (residual, noise + own_power(gains, spread))
         elsewhere = leaked_noise.reciprocal()
-        views = self.prior.split(residual * own, leaked_residual * elsewhere)
+        views = self.basis.split(residual * own, leaked_residual * elsewhere)
         matched = self.collect(dot_axis(response.conj(), views, 2))
-        weights = self.prior.split_weights(own, elsewhere)
+        weights = self.basis.split_weights(own, elsewhere)
         variance = (self.collect_power(dot_axis(gains, weights, 2)) + TINY).reciprocal()
         return symbols + matched * variance, variance
 

@@ -82,6 +82,10 @@ class SfbcRelayOperator(Operator["SfbcRelay"]):
         pairs = [channels["sd"], channels["end_to_end"], torch.zeros_like(channels["sd"])]
         return torch.cat(pairs, 1)[:, :, None, None]
 
+    @property
+    def symbol_groups(self) -> Tensor:
+        return super().symbol_groups.view(-1, 2).T
+
     def _both_phases(self, antennas: Tensor, exponent: int) -> Tensor:
         tones = self.link.on_tones(antennas)
         return _by_phase(*self._scaled(tones, tones, exponent), torch.zeros_like(tones))

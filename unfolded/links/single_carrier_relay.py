@@ -54,12 +54,12 @@ class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
         return self.noise_variance + self._design.forwarded(forwarded, 2).view(-1, 1)  # (5)
 
     def channels(self, coefficients: Tensor) -> Channels:
-        taps = pad_to(self.prior.taps(coefficients)[..., 0], self.link.pilots)
+        taps = pad_to(self.basis.taps(coefficients)[..., 0], self.link.pilots)
         return {"end_to_end": taps[:, 1:], "sd": taps[:, :1].expand(-1, self.link.relays, -1)}
 
     def response_of(self, channels: Channels) -> Tensor:
         taps = torch.cat([channels["sd"][:, :1], channels["end_to_end"]], 1)
-        return self.prior.response_of(taps[..., None])
+        return self.basis.response_of(taps[..., None])
 
     def equalise(
         self,

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from unfolded.errors import unwarned
-from unfolded.evaluation.monte_carlo import Plan, receive
+from unfolded.evaluation.monte_carlo import Plan, estimates_of
 from unfolded.papers.checks import Choices
 from unfolded.papers.lab import Probe
-from unfolded.training.weights import make_receiver
+from unfolded.receivers.making import make_receiver
 
 COST_COLUMNS = ("Step", "Count", "Sizes", "Operations", "Growth", "Our ms a block", "Growth")
 _REPEATS = 3
@@ -50,6 +50,6 @@ def _seconds_a_block(probe: Probe, plan: Plan) -> float:
         receiver = make_receiver(probe.receiver, **probe.options)
         for _ in range(_REPEATS):
             began = time.perf_counter()
-            receive(receiver, observation, truth)  # its check for NaN also waits for a GPU
+            estimates_of(receiver, observation, truth)  # its check for NaN also waits for a GPU
             times.append(time.perf_counter() - began)
     return min(times) / blocks

@@ -17,7 +17,7 @@ from unfolded.evaluation.results import Result
 from unfolded.links import LINKS, make_link
 from unfolded.links.base import Link
 from unfolded.receivers import RECEIVERS
-from unfolded.training.weights import make_receiver
+from unfolded.receivers.making import make_receiver
 
 
 @dataclass(frozen=True)

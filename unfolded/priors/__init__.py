@@ -1,1 +1,1 @@
-"""What a receiver believes of the channel."""
+"""A `Basis` holds the linear maps of a channel; a `Prior` holds the belief about it."""

@@ -6,7 +6,7 @@ columns a of A:
 
     C = I + A·diag(γ)·Aᴴ        q = aᴴ·C⁻¹·y        s = aᴴ·C⁻¹·a        amplitude = γ·q
 
-If γ is right, the surprise |q|²/s has a mean of 1. An update turns it into the next γ.
+If γ is right, the normalised correlation |q|²/s has a mean of 1. It gives the next γ.
 
 Shapes: B blocks, U users, A antennas or beams, T symbols, K tones, J components over time, and
 the D delays, M dimensions and rank R of `priors.delays`. The largest system is R by R.
@@ -25,7 +25,7 @@ from unfolded.priors.beams import along, eigenbeams
 from unfolded.priors.delays import DelayGrid, Sampling
 from unfolded.priors.motion import USUAL_SPREAD, Components, components, measured_spread
 
-# From the variances at unit noise, the surprise and s, each (B, U, A, D), to the next variances.
+# From the variances at unit noise, the correlation and s, each (B, U, A, D), to the next variances.
 Update = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 # A component over time whose whole SNR is below this is not worth its solve.
@@ -36,7 +36,7 @@ _FIRST_VARIANCE = 0.01
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Likelihood:
     """What the received tones say of each user's channel, around the present estimate.
 
     Attributes:
@@ -66,7 +66,7 @@ class View:
 
 
 @dataclass(frozen=True)
-class Belief:
+class BeamBelief:
     """The adapted prior, and the estimate under it."""
 
     spread: Tensor  # of the Doppler, (B, U)
@@ -85,7 +85,7 @@ class AdaptedPrior:
     def __init__(self, grid: DelayGrid, symbols: int, rows: int) -> None:
         self.grid, self._symbols, self._rows = grid, symbols, rows
 
-    def view(self, belief: Belief | None, evidence: Evidence) -> View:
+    def view(self, belief: BeamBelief | None, evidence: Likelihood) -> View:
         """A Newton step from `belief`, as if every tone of the sampling had the mean weight.
 
         That keeps the noise white. Where the weights differ, later steps make up for it: the
@@ -108,7 +108,7 @@ class AdaptedPrior:
         known = _over_last(known, constant(sampling.atoms, step).mT)
         return View(sampling, step + known, noise, parts)
 
-    def adapt(self, belief: Belief | None, view: View, update: Update | None) -> Belief:
+    def adapt(self, belief: BeamBelief | None, view: View, update: Update | None) -> BeamBelief:
         """Fit the beams, estimate the channel, measure the Doppler, and `update` the variances."""
         sampling, gain = view.sampling, view.parts.gains[..., :1, None] + TINY
         variances = belief.variances if belief else _periodogram(view) / gain
@@ -145,13 +145,13 @@ class AdaptedPrior:
             # Outside the subspace, C⁻¹ changes nothing.
             whole = _over_antennas(whiten, view.seen) + _over_last(rejected - seen, subspace.mT)
             sensitivity = _sensitivity(factor, exact_atoms)
-            variances = update(snr, _surprise(sampling, whole, ratios, sensitivity), sensitivity)
+            variances = update(snr, _correlation(sampling, whole, ratios, sensitivity), sensitivity)
             variances = variances * (noise / gain * constant(sampling.unambiguous, gain))
         each, back = (
             diagonal[:, :, :, None] * ratios[:, :, None, :, None],
             constant(sampling.turns, gain).conj(),
         )
-        return Belief(
+        return BeamBelief(
             spread,
             beams,
             variances,
@@ -162,7 +162,7 @@ class AdaptedPrior:
             atoms.conj() * (profile[:, :, None] / (strength[..., None] + TINY)) * back[:, 0],
         )
 
-    def response(self, belief: Belief, rows: np.ndarray | None = None) -> Tensor:
+    def response(self, belief: BeamBelief, rows: np.ndarray | None = None) -> Tensor:
         """The estimate (B, U, A, T, K), or its `rows` alone."""
         shapes = belief.parts.shapes
         shapes = shapes if rows is None else shapes[:, :, constant(rows, shapes)]
@@ -170,7 +170,7 @@ class AdaptedPrior:
             return self._on_tones(_over_time(shapes, belief.amplitudes))
         return _over_time(shapes, self._on_tones(belief.amplitudes))
 
-    def error_power(self, belief: Belief) -> Tensor:
+    def error_power(self, belief: BeamBelief) -> Tensor:
         """The variance of the error of each entry of `response`."""
         shares, shapes = power(belief.beams), power(belief.parts.shapes)
         by_tone = power(self._on_tones(belief.directions))
@@ -180,7 +180,7 @@ class AdaptedPrior:
         energy = shares @ belief.variances.detach().sum(-1, keepdim=True) / len(self.grid.tones)
         return seen.addcmul_(energy[..., None], unseen[:, :, None])
 
-    def error_covariance(self, belief: Belief) -> Tensor:
+    def error_covariance(self, belief: BeamBelief) -> Tensor:
         """Across the antennas (B, U, A, A), as a mean over the slot."""
         shapes = power(belief.parts.shapes).mean(2)
         by_beam = (belief.error.sum(-1) * shapes[:, :, None]).sum(-1) / len(self.grid.tones)
@@ -227,7 +227,9 @@ def _like(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like.dtype.to_complex() if values.is_complex() else like.dtype)
 
 
-def _surprise(sampling: Sampling, rejected: Tensor, ratios: Tensor, sensitivity: Tensor) -> Tensor:
+def _correlation(
+    sampling: Sampling, rejected: Tensor, ratios: Tensor, sensitivity: Tensor
+) -> Tensor:
     """Σ r·|q|² / Σ r·s over the components in time, so that a path that only moves is seen too.
 
     The later components' s follows from the first one's as it would for a lone delay.
@@ -236,8 +238,8 @@ def _surprise(sampling: Sampling, rejected: Tensor, ratios: Tensor, sensitivity:
     for index, ratio in enumerate(ratios[..., None, None].unbind(2)):
         if ratio.is_meta or ratio.any():
             own = rejected[:, :, :, index, None]
-            correlation = _over_last(own, constant(sampling.atoms, ratio).conj())[:, :, :, 0]
-            found = found + ratio * power(correlation)
+            matched = _over_last(own, constant(sampling.atoms, ratio).conj())[:, :, :, 0]
+            found = found + ratio * power(matched)
             expected = expected + ratio * sensitivity / (sensitivity * (1 - ratio) + ratio)
     return found / expected
 

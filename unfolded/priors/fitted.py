@@ -10,26 +10,29 @@ from torch import Tensor
 from unfolded.channels.structure import Structure
 from unfolded.dsp.solvers import cholesky, gaussian_posterior
 from unfolded.dsp.tensors import constant
-from unfolded.priors.given import ChannelPrior
+from unfolded.priors.prior import Prior
+from unfolded.priors.taps import TapBasis
 
 
-class FittedPrior(ChannelPrior):
+class FittedPrior(Prior[TapBasis]):
     """The coefficients of `basis`, as `mean` + `factor`·CN(0, I).
 
     Solving for that white variable needs no inverse, so the covariance may be singular.
     """
 
-    def __init__(self, basis: ChannelPrior, mean: np.ndarray, factor: np.ndarray) -> None:
-        vars(self).update(vars(basis))
+    def __init__(
+        self, basis: TapBasis, left_out: float, mean: np.ndarray, factor: np.ndarray
+    ) -> None:
+        super().__init__(basis, left_out)
         self._mean, self._factor = mean.astype(complex), factor.astype(complex)
 
     @classmethod
-    def of_samples(cls, basis: ChannelPrior, samples: np.ndarray) -> Self:
-        """Zero-mean, with the second moments of `samples` (n, C)."""
-        return cls(basis, np.zeros(basis.size), _root(shrunk_covariance(samples)))
+    def of_samples(cls, basis: TapBasis, left_out: float, samples: np.ndarray) -> Self:
+        """The zero-mean prior with the second moments of `samples` (n, C)."""
+        return cls(basis, left_out, np.zeros(basis.size), _root(shrunk_covariance(samples)))
 
     @classmethod
-    def of_structures(cls, basis: ChannelPrior, paths: Sequence[Structure]) -> Self:
+    def of_structures(cls, basis: TapBasis, left_out: float, paths: Sequence[Structure]) -> Self:
         means, factors = [], []
         for index, path in enumerate(paths):
             across, over = basis.coordinates(index)
@@ -40,14 +43,14 @@ class FittedPrior(ChannelPrior):
                 covariance += np.kron(across @ part.across @ across.T, time @ time.conj().T)
             means.append(np.kron(across @ path.mean, over.sum(1)))
             factors.append(_root(covariance))
-        return cls(basis, np.concatenate(means), scipy.linalg.block_diag(*factors))
+        return cls(basis, left_out, np.concatenate(means), scipy.linalg.block_diag(*factors))
 
     def posterior(
         self, grid: Tensor, weights: Tensor, evidence: Tensor, strength: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
-        gram = self.gram(grid, weights)
+        gram = self.basis.gram(grid, weights)
         mean, factor = constant(self._mean, gram), constant(self._factor, gram)
-        target = (self.response_adjoint(evidence) - gram @ mean) @ factor.conj()
+        target = (self.basis.response_adjoint(evidence) - gram @ mean) @ factor.conj()
         white, spread = gaussian_posterior(cholesky(factor.mH @ gram @ factor, strength), target)
         return mean + white @ factor.mT, factor @ spread @ factor.mH
 

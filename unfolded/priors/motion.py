@@ -23,13 +23,13 @@ class Components:
         gains: (B, U, J), the SNR of each for a channel of unit power, the level first.
         filters: (B, U, J, T'), from the weighted symbols that were seen to each, at unit noise.
         shapes: (B, U, T, J), from each back to every symbol of the slot.
-        lever: (B, U), the slope over the level, for a shift of one radian a symbol.
+        slope_gain: (B, U), the slope over the level, for a shift of one radian a symbol.
     """
 
     gains: Tensor
     filters: Tensor
     shapes: Tensor
-    lever: Tensor
+    slope_gain: Tensor
 
 
 def components(spread: Tensor, weights: Tensor, rows: Tensor, symbols: int) -> Components:
@@ -43,12 +43,12 @@ def components(spread: Tensor, weights: Tensor, rows: Tensor, symbols: int) -> C
     gains, vectors = (part.flip(-1)[..., :_MOST_COMPONENTS] for part in (gains, vectors))
     is_seen = gains > 1e-10 * gains[..., :1] + TINY
     vectors = vectors * is_seen[..., None, :]
-    lever = (vectors[..., :1] * vectors[..., 1:2] * time[rows, None]).sum((-2, -1))
+    slope_gain = (vectors[..., :1] * vectors[..., 1:2] * time[rows, None]).sum((-2, -1))
     return Components(
         (gains * is_seen).to(weights.dtype),
         (vectors / (root[..., None] + TINY)).mT.to(weights.dtype.to_complex()),
         (seen @ vectors / gains.clamp_min(TINY)[..., None, :]).to(weights.dtype.to_complex()),
-        lever.abs().to(weights.dtype),
+        slope_gain.abs().to(weights.dtype),
     )
 
 
@@ -59,17 +59,17 @@ def measured_spread(parts: Components, seen: Tensor, snr: Tensor) -> Tensor:
         seen: (B, U, J, n), the components at unit noise. The first has the prior variance `snr`.
     """
     if seen.shape[2] == 1:
-        return torch.full_like(parts.lever, USUAL_SPREAD)
+        return torch.full_like(parts.slope_gain, USUAL_SPREAD)
     # Strong paths count most. A weak level with a strong slope is only one fast path.
     weights = snr / (1 + snr * parts.gains[..., 1:2] / (parts.gains[..., :1] + TINY))
     level, slope = (
         ((power(seen[:, :, :2]) - 1) * weights[:, :, None]).sum(-1).clamp_min(0).unbind(2)
     )
-    scale = level * parts.lever**2
+    scale = level * parts.slope_gain**2
     information = (scale / (weights.square().sum(-1).sqrt() + TINY)).square()
     variance = slope / (scale + TINY) * information / (information + _WIDE_SPREAD**-4)
     # Too little spread costs far more than too much, so its standard error is added.
     spread = (variance + (information + USUAL_SPREAD**-4).rsqrt()).sqrt()
     # The slope over the level is the tangent of the phase that the spread turns.
-    reach = parts.lever + 1e-3
+    reach = parts.slope_gain + 1e-3
     return ((spread * reach).atan().clamp_max(_MOST_PHASE) / reach).clamp_min(1e-4)

@@ -1,5 +1,6 @@
-"""A Gaussian prior for channels to several antennas: one covariance each over antennas, symbols
-and tones. It has the members of `ChannelPrior`, with a row of the grid for each antenna and symbol.
+"""Channels to several antennas, with one covariance each over antennas, symbols and tones.
+
+A grid has a row for each antenna and OFDM symbol.
 """
 
 import math
@@ -15,14 +16,12 @@ from unfolded.channels.fading import Hop
 from unfolded.dsp.ofdm import steering
 from unfolded.dsp.solvers import conjugate_gradients
 from unfolded.dsp.tensors import constant, power, rows_where
-from unfolded.priors.given import ChannelPrior
+from unfolded.priors.basis import Basis
+from unfolded.priors.prior import Prior
 
 
-class SeparablePrior(ChannelPrior):
-    """Independent paths, each with the covariance space ⊗ time ⊗ frequency.
-
-    Its coefficients are too many for a dense covariance. `posterior` solves for their mean, and
-    gives one variance for each, (B, C): the inverse of the precision's diagonal.
+class KroneckerBasis(Basis):
+    """Independent paths, each in the eigenvectors of the covariance space ⊗ time ⊗ frequency.
 
     Args:
         covariances: gives those over antennas, OFDM symbols and tones. Measuring them takes
@@ -32,28 +31,28 @@ class SeparablePrior(ChannelPrior):
     def __init__(
         self, covariances: Callable[[], list[np.ndarray]], paths: int, tolerance: float
     ) -> None:
-        self._covariances, self._paths = covariances, paths
-        self.tolerance, self.within_symbol, self._shapes = tolerance, False, np.zeros((0, 0))
+        super().__init__(np.zeros((0, 1)))
+        self._covariances, self._paths, self._tolerance = covariances, paths, tolerance
 
     @cached_property
-    def _factors(self) -> list[np.ndarray]:
-        return [_factor(covariance, self.tolerance) for covariance in self._covariances()]
+    def factors(self) -> list[np.ndarray]:
+        return [_factor(covariance, self._tolerance) for covariance in self._covariances()]
 
     @cached_property
     def _powers(self) -> list[np.ndarray]:
-        return [np.abs(factor) ** 2 for factor in self._factors]
+        return [np.abs(factor) ** 2 for factor in self.factors]
 
     @cached_property
-    def _ranks(self) -> tuple[int, ...]:
-        return self._paths, *(factor.shape[1] for factor in self._factors)
+    def ranks(self) -> tuple[int, ...]:
+        return self._paths, *(factor.shape[1] for factor in self.factors)
 
-    @cached_property
-    def size(self) -> int:  # type: ignore[override]
-        return math.prod(self._ranks)
+    @property
+    def size(self) -> int:
+        return math.prod(self.ranks)
 
     @cached_property
     def antennas(self) -> int:
-        return len(self._factors[0])
+        return len(self.factors[0])
 
     def mean_power(self, like: Tensor) -> Tensor:
         energy = math.prod(part.sum(1).mean() for part in self._powers)
@@ -63,70 +62,70 @@ class SeparablePrior(ChannelPrior):
     def of_hop(
         cls, hop: Hop, paths: int, antennas: int, grid: tuple[int, int], tolerance: float
     ) -> Self:
-        """Every path and antenna fades on its own, as `hop` does."""
+        """The basis in which every path and antenna fades on its own, as `hop` does."""
         waves = steering(tuple(range(hop.taps)), grid[1])
         time = np.broadcast_to(hop.time @ hop.time.T, (grid[0], grid[0]))
         frequency = waves.T @ hop.structured.moments @ waves.conj()
         return cls(lambda: [np.eye(antennas), time, frequency], paths, tolerance)
 
-    def posterior(
-        self, grid: Tensor, weights: Tensor, evidence: Tensor, strength: Tensor | float = 1.0
-    ) -> tuple[Tensor, Tensor]:
-        fed = grid.unflatten(2, (self.antennas, -1))
-        weights = weights.expand(len(grid), -1, -1).expand_as(grid[:, 0]).reshape(fed[:, 0].shape)
-        # From pilots alone, most symbols say nothing.
-        used = rows_where((fed[:, :, 0] != 0).any(-1).flatten(0, 1).any(0))
-        used = used if len(used) else used.new_zeros(1)
-        fed, weights = fed.index_select(3, used), weights.index_select(2, used)
-        space, time, frequency = self._tables(self._factors, grid)
-        factors = space, time[used], frequency
-        adjoints = [factor.mH for factor in factors]
-        ridge = strength * torch.ones_like(weights[:, :1, 0, 0])
-
-        def product(vector: Tensor, fed: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
-            tones = (_along_axes(vector.unflatten(1, self._ranks), *factors) * fed).sum(1)
-            matched = fed.conj() * (tones * weights)[:, None]
-            return _along_axes(matched, *adjoints).flatten(1) + ridge * vector
-
-        squares = (power(factor) for factor in adjoints)
-        diagonal = _along_axes(power(fed) * weights[:, None], *squares).flatten(1) + ridge
-        target = self.response_adjoint(evidence)
-        mean = conjugate_gradients(product, (fed, weights, ridge), target, diagonal)
-        return mean, diagonal.reciprocal()
-
     def response(self, coefficients: Tensor) -> Tensor:
-        return self._expand(coefficients, self._factors)
+        return self._expand(coefficients, self.factors)
 
     def response_adjoint(self, response: Tensor) -> Tensor:
-        adjoints = (factor.mH for factor in self._tables(self._factors, response))
-        return _along_axes(response[:, :, 0].unflatten(2, (self.antennas, -1)), *adjoints).flatten(
-            1
-        )
+        adjoints = (factor.mH for factor in _tables(self.factors, response))
+        by_antenna = response[:, :, 0].unflatten(2, (self.antennas, -1))
+        return _along_axes(by_antenna, *adjoints).flatten(1)
 
     def error_power(self, covariance: Tensor) -> Tensor:
         return self._expand(covariance, self._powers)
 
     def regressors(self, grid: Tensor) -> Tensor:
-        each = math.prod(self._ranks[1:])
-        unit = torch.eye(each, dtype=grid.dtype, device=grid.device).unflatten(1, self._ranks[1:])
-        responses = _along_axes(unit[None], *self._tables(self._factors, grid)).flatten(2, 3)
+        each = math.prod(self.ranks[1:])
+        unit = torch.eye(each, dtype=grid.dtype, device=grid.device).unflatten(1, self.ranks[1:])
+        responses = _along_axes(unit[None], *_tables(self.factors, grid)).flatten(2, 3)
         return (grid[:, :, None] * responses).flatten(1, 2).flatten(2)
 
-    def gram(self, grid: Tensor, weights: Tensor) -> Tensor:
-        rows = self.regressors(grid)
-        return ((rows * weights.expand_as(grid[:, 0]).flatten(1)[:, None]) @ rows.mH).mT
-
     def _expand(self, values: Tensor, tables: list[np.ndarray]) -> Tensor:
-        expanded = _along_axes(values.unflatten(1, self._ranks), *self._tables(tables, values))
+        expanded = _along_axes(values.unflatten(1, self.ranks), *_tables(tables, values))
         return expanded.flatten(2, 3)[:, :, None]
 
-    @staticmethod
-    def _tables(tables: list[np.ndarray], like: Tensor) -> list[Tensor]:
-        return [constant(table, like) for table in tables]
+
+class SeparablePrior(Prior[KroneckerBasis]):
+    """Its coefficients are too many for a dense covariance. `posterior` solves for their mean, and
+    gives one variance for each, (B, C): the inverse of the precision's diagonal."""
+
+    def posterior(
+        self, grid: Tensor, weights: Tensor, evidence: Tensor, strength: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        fed = grid.unflatten(2, (self.basis.antennas, -1))
+        weights = weights.expand(len(grid), -1, -1).expand_as(grid[:, 0]).reshape(fed[:, 0].shape)
+        # From pilots alone, most symbols say nothing.
+        used = rows_where((fed[:, :, 0] != 0).any(-1).flatten(0, 1).any(0))
+        used = used if len(used) else used.new_zeros(1)
+        fed, weights = fed.index_select(3, used), weights.index_select(2, used)
+        space, time, frequency = _tables(self.basis.factors, grid)
+        factors = space, time[used], frequency
+        adjoints = [factor.mH for factor in factors]
+        ridge = strength * torch.ones_like(weights[:, :1, 0, 0])
+
+        def product(vector: Tensor, fed: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
+            tones = (_along_axes(vector.unflatten(1, self.basis.ranks), *factors) * fed).sum(1)
+            matched = fed.conj() * (tones * weights)[:, None]
+            return _along_axes(matched, *adjoints).flatten(1) + ridge * vector
+
+        squares = (power(factor) for factor in adjoints)
+        diagonal = _along_axes(power(fed) * weights[:, None], *squares).flatten(1) + ridge
+        target = self.basis.response_adjoint(evidence)
+        mean = conjugate_gradients(product, (fed, weights, ridge), target, diagonal)
+        return mean, diagonal.reciprocal()
+
+
+def _tables(tables: list[np.ndarray], like: Tensor) -> list[Tensor]:
+    return [constant(table, like) for table in tables]
 
 
 def sample_covariances(responses: Iterable[Tensor]) -> list[np.ndarray]:
-    """Over antennas, symbols and tones, from batches of (..., antennas, symbols, tones).
+    """The covariances along each of the axes of batches (..., antennas, symbols, tones).
 
     The last holds the power; the others have a unit mean diagonal.
     """

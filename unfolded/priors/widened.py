@@ -6,15 +6,16 @@ multiple of this prior's own. Both follow MacKay's update, drawn towards what th
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.channels.fading import Hop
-from unfolded.dsp.tensors import TINY, constant, power
-from unfolded.priors.given import ChannelPrior
+from unfolded.dsp.tensors import constant, power
+from unfolded.priors.independent import IndependentPrior
+from unfolded.priors.prior import Posterior
+from unfolded.priors.taps import TapBasis
 
 # Multiples of the stated Doppler, and their shares in the prior.
 DOPPLERS = {1.0: 0.9, 1.5: 0.07, 2.2: 0.03}
@@ -33,7 +34,7 @@ class Variances:
         return (self.delays * self.functions).clamp_min(_FLOOR**1.5).reciprocal().flatten(1)
 
 
-class WidenedPrior(ChannelPrior):
+class WidenedPrior(IndependentPrior):
     """Holds the channel at each of the `DOPPLERS`, and at each timing offset up to `early`.
 
     Args:
@@ -51,51 +52,47 @@ class WidenedPrior(ChannelPrior):
         span, stated = max(hop.taps for hop in paths[0]) + early, paths[0]
         padded = np.stack([np.pad(hop.powers, (0, span - hop.taps)) for hop in stated])
         shifted = np.stack([np.roll(padded, shift, 1) for shift in range(early + 1)])
-        super().__init__(list(shifted.mean(0)), times, tones, within_symbol, 1e-6)
-        self.left_out = max(hop.roughness * hop.powers.sum() for hop in stated)
-        self.on_time = self
-        if early:
-            self.on_time = WidenedPrior(paths, 0, tones, within_symbol)
-        self._by_timing = (shifted / (shifted.mean(0) + 1e-300))[:, :, self._delays]
-        moved = self.on_time._delays + np.c_[: early + 1]
-        self._places = np.searchsorted(self._delays, moved)
-        ratios = self._amplitudes[:, self._places, 0] / (self.on_time._amplitudes.mT + 1e-300)
-        self._ratios = (ratios * (self.on_time._amplitudes.mT > 0)).swapaxes(0, 1)
-        own = [self.coordinates(p)[1] @ hop.time for p, hop in enumerate(stated)]
+        basis = TapBasis(list(shifted.mean(0)), times, tones, within_symbol, 1e-6)
+        super().__init__(basis, max(hop.roughness * hop.powers.sum() for hop in stated))
+        self.on_time: WidenedPrior = WidenedPrior(paths, 0, tones, within_symbol) if early else self
+        narrow = self.on_time.basis
+        self._by_timing = (shifted / (shifted.mean(0) + 1e-300))[:, :, basis.delays]
+        self._places = np.searchsorted(basis.delays, narrow.delays + np.c_[: early + 1])
+        ratios = basis.amplitudes[:, self._places, 0] / (narrow.amplitudes.mT + 1e-300)
+        self._ratios = (ratios * (narrow.amplitudes.mT > 0)).swapaxes(0, 1)
+        own = [basis.coordinates(p)[1] @ hop.time for p, hop in enumerate(stated)]
         self._stated = np.stack([np.sum(part**2, 1) for part in own])[:, None]
 
     def at_first(self, timing: Tensor) -> Variances:
-        functions = timing.new_ones(len(timing), self.shape[0], 1, self.shape[2])
+        """The variances before any evidence, given the probability of each timing offset."""
+        functions = timing.new_ones(len(timing), self.basis.shape[0], 1, self.basis.shape[2])
         return Variances(self._profile(timing), functions, timing)
 
-    def adapted(
-        self, old: Variances, mean: Tensor, variance: Tensor, strength: Tensor, trust: Tensor
-    ) -> Variances:
-        """After a posterior of this `mean` and `variance`, under a prior of precision `strength`.
+    def adapt(self, old: Variances, found: Posterior, strength: Tensor, trust: Tensor) -> Variances:
+        """The next variances, from the posterior `found` under a prior of precision `strength`.
 
         Args:
             trust: (B or 1, 4): how many coefficients' worth of weight goes to the stated level,
                 profile and Doppler; and the weight of the evidence on the timing.
         """
         energy, variance, strength = (
-            part.detach().unflatten(1, self.shape) for part in (power(mean), variance, strength)
+            part.detach().unflatten(1, self.basis.shape)
+            for part in (power(found.mean), found.variance, strength)
         )
         known = (1 - variance * strength).clamp(0, 1)
-        level_trust, profile_trust, doppler_trust, sharpness = trust[..., None, None, None].unbind(
-            1
-        )
+        level_trust, profile_trust, doppler_trust, sharpness = trust.T[..., None, None, None]
 
         def update(
             others: Tensor, axes: tuple[int, ...], stated: Tensor | float, weight: Tensor
         ) -> Tensor:
-            found = (energy / others).sum(axes, keepdim=True) + weight * stated
-            return (found / (known.sum(axes, keepdim=True) + weight)).clamp(_FLOOR, _CEILING)
+            total = (energy / others).sum(axes, keepdim=True) + weight * stated
+            return (total / (known.sum(axes, keepdim=True) + weight)).clamp(_FLOOR, _CEILING)
 
         delays, functions, timing = old.delays.detach(), old.functions.detach(), old.timing
         if timing.shape[1] > 1:
             # What the block says of each coefficient, with the prior divided out again.
             seen, pull = (known / variance)[:, None], (energy / variance.square())[:, None]
-            trial = constant(self._by_timing, mean)[..., None] * functions[:, None]
+            trial = constant(self._by_timing, energy)[..., None] * functions[:, None]
             growth = 1 + trial * seen
             evidence = (pull * trial / growth - growth.log()).sum((2, 3, 4))
             timing = (evidence * sharpness.flatten(1)).softmax(1)
@@ -104,33 +101,17 @@ class WidenedPrior(ChannelPrior):
             torch.maximum(profile.detach(), delays / 4) * functions, (2, 3), 1.0, level_trust
         )
         delays = update(functions, (3,), profile * level, profile_trust)
-        functions = update(delays, (2,), constant(self._stated, mean), doppler_trust)
+        functions = update(delays, (2,), constant(self._stated, energy), doppler_trust)
         return Variances(delays, functions, timing)
 
     def aligned(self, coefficients: Tensor, timing: Tensor) -> Tensor:
-        """As coefficients of `on_time`, for each block's offset `timing`."""
+        """The same channels as coefficients of `on_time`, with each offset `timing` removed."""
         if self.on_time is self:
             return coefficients
         places = constant(self._places, coefficients)[timing][:, None, :, None]
-        places = places.expand(-1, *self.on_time.shape)
-        found = coefficients.unflatten(1, self.shape).gather(2, places)
+        places = places.expand(-1, *self.on_time.basis.shape)
+        found = coefficients.unflatten(1, self.basis.shape).gather(2, places)
         return (found * constant(self._ratios, found)[timing][..., None]).flatten(1)
-
-    def motion(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """The channels' mean Doppler shift and their RMS spread about it, in cycles a block."""
-        scaled = self._scaled(coefficients.detach())
-        energy, turn, change = torch.einsum(
-            "bplj,npjk,bplk->nb", scaled.conj(), constant(self._motion, scaled), scaled
-        )
-        shift, square = (part / (energy.real + TINY) for part in (turn.imag, change.real))
-        return shift, (square - shift.square()).clamp_min(0).sqrt()
-
-    def step_evidence(self, evidence: Tensor, turns: Tensor) -> Tensor:
-        """`response_adjoint` (B, C, n) after each of n `turns` (n, T) of the OFDM symbols."""
-        taps = evidence @ constant(self._matched, evidence)
-        mixing = constant(self._mixing, taps).unflatten(1, self._layout)
-        by_step = torch.einsum("bpqtl,pqtj->bpljt", taps, mixing.expand(-1, -1, taps.shape[3], -1))
-        return (by_step * constant(self._amplitudes, taps)[..., None]).flatten(1, 3) @ turns.mT
 
     def timing_precisions(self, like: Tensor) -> Tensor:
         """The coefficients' precision at each timing offset, (offsets, C)."""
@@ -142,11 +123,3 @@ class WidenedPrior(ChannelPrior):
             torch.einsum("bn,npl->bpl", timing, constant(self._by_timing, timing))[..., None]
             + _FLOOR
         )
-
-    @cached_property
-    def _motion(self) -> np.ndarray:
-        """Inner products (3, P, J, J) of the basis functions and their slopes."""
-        time = self._time.real
-        steps = time.shape[2]
-        slope = np.gradient(time, axis=2) * steps / (2 * np.pi) if steps > 1 else 0 * time
-        return np.stack([time @ time.mT, time @ slope.mT, slope @ slope.mT]).astype(complex)

@@ -1,8 +1,7 @@
-"""The estimators and detectors, as `nn.Module`s."""
+"""Whole receivers, which estimate the channel and detect at once."""
 
 from unfolded.receivers.adaptive import Adaptive
-from unfolded.receivers.base import Receiver
-from unfolded.receivers.baselines import Cnn, LinearInterpolation, Lmmse
+from unfolded.receivers.baselines import CnnReceiver, LinearInterpolationReceiver, LmmseReceiver
 from unfolded.receivers.hybrid import Hybrid, HybridRefined, TrainingLeastSquares
 from unfolded.receivers.oracles import Genie, PerfectCsi
 from unfolded.receivers.soft import Soft
@@ -17,7 +16,7 @@ from unfolded.receivers.weighted_average import (
     TimeAverage,
     WeightedAverage,
 )
-from unfolded.settings import find_class
+from unfolded.unfolding.receiver import Receiver
 
 _BUILT_IN: tuple[type[Receiver], ...] = (
     *(LeastSquares, Tikhonov, VariationalInference),
@@ -25,11 +24,7 @@ _BUILT_IN: tuple[type[Receiver], ...] = (
     *(TdMmse, PilotData),
     *(SingleSymbol, TimeAverage, MultiplexedPilots, WeightedAverage, StCancellation),
     *(TrainingLeastSquares, Hybrid, HybridRefined),
-    *(LinearInterpolation, Lmmse, Cnn),
+    *(LinearInterpolationReceiver, LmmseReceiver, CnnReceiver),
     *(Soft, Adaptive, PerfectCsi, Genie),
 )
 RECEIVERS = {receiver.name: receiver for receiver in _BUILT_IN}
-
-
-def receiver_class(name: str | type[Receiver]) -> type[Receiver]:
-    return find_class("receiver", name, RECEIVERS, Receiver)

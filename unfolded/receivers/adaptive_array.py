@@ -11,11 +11,12 @@ from unfolded.dsp.tensors import TINY
 from unfolded.links.blocks import Observation
 from unfolded.links.mimo_operator import MimoOperator
 from unfolded.links.mimo_uplink import MimoUplink
-from unfolded.priors.adapted import Belief
-from unfolded.receivers.base import Receiver, State
+from unfolded.priors.adapted import BeamBelief
 from unfolded.receivers.mimo_evidence import Detection, Slot, adapted_prior
-from unfolded.receivers.values import Layer
 from unfolded.receivers.variance_update import VarianceUpdate
+from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.states import State
+from unfolded.unfolding.values import Layer
 
 # Updates of the variances from the pilots. Each step with the data has one more.
 _PILOT_PASSES = 3
@@ -23,7 +24,7 @@ _PILOT_PASSES = 3
 
 @dataclass(frozen=True)
 class ArrayState(State):
-    belief: Belief
+    belief: BeamBelief
     detection: Detection
 
 
@@ -35,10 +36,15 @@ class OnArray(Receiver):
     slot's layout and the noise level, and none of the link's statistics.
     """
 
+    default_iterations = 2
+
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.pilot_update = VarianceUpdate("start")
         self.data_update = VarianceUpdate("steps")
+
+    def depth_for(self, whole: Receiver, link: MimoUplink) -> int:
+        return whole.depth if whole.is_unfolded else self.default_iterations
 
     def start(self, operator: MimoOperator, layer: Layer) -> ArrayState:
         slot = Slot(operator)
@@ -50,14 +56,11 @@ class OnArray(Receiver):
         belief, gradient = self._data_pass(operator.link, slot, state, layer)
         return self._detect_users(operator.link, slot, belief, gradient, state.detection, layer)
 
-    def channel_only(self, observation: Observation) -> tuple[Tensor, Tensor]:
+    def channel_only(self, observation: Observation, depth: int) -> tuple[Tensor, Tensor]:
         """The last iteration's channel and its error variance, without the detection after it."""
-        self.check(observation.link)
         operator: Any = self._bind(observation)
         link, slot = operator.link, Slot(operator)
-        *layers, last = (
-            Layer(n, observation.noise_variance[:, None]) for n in range(self.depth_on(link) + 1)
-        )
+        *layers, last = (Layer(n, observation.noise_variance[:, None]) for n in range(depth + 1))
         if not layers:
             return self._channel(link, self._pilot_passes(link, slot, last), last)
         state = self.start(operator, layers[0])
@@ -67,7 +70,7 @@ class OnArray(Receiver):
 
     def _data_pass(
         self, link: MimoUplink, slot: Slot, state: ArrayState, layer: Layer
-    ) -> tuple[Belief, Tensor]:
+    ) -> tuple[BeamBelief, Tensor]:
         prior, belief = adapted_prior(link), state.belief
         # Each layer learns from its own loss. No gradient passes through the detector.
         subspace = None if layer.index == 1 else belief.subspace
@@ -79,7 +82,7 @@ class OnArray(Receiver):
         belief = prior.adapt(belief, view, partial(self.data_update, layer, float(layer.index > 1)))
         return prior.adapt(belief, view, None), gradient
 
-    def _pilot_passes(self, link: MimoUplink, slot: Slot, layer: Layer) -> Belief:
+    def _pilot_passes(self, link: MimoUplink, slot: Slot, layer: Layer) -> BeamBelief:
         prior, belief = adapted_prior(link), None
         for index in range(_PILOT_PASSES + 1):
             with torch.no_grad():
@@ -90,7 +93,7 @@ class OnArray(Receiver):
         assert belief is not None
         return belief
 
-    def _channel(self, link: MimoUplink, belief: Belief, layer: Layer) -> tuple[Tensor, Tensor]:
+    def _channel(self, link: MimoUplink, belief: BeamBelief, layer: Layer) -> tuple[Tensor, Tensor]:
         prior, update = adapted_prior(link), self.data_update if layer.index else self.pilot_update
         snr = belief.variances.detach().sum((2, 3)) * belief.parts.gains[..., 0]
         scale = update.error_scale(layer, belief.error.sum((2, 3, 4)), snr)
@@ -100,7 +103,7 @@ class OnArray(Receiver):
         self,
         link: MimoUplink,
         slot: Slot,
-        belief: Belief,
+        belief: BeamBelief,
         gradient: Tensor | None,
         last: Detection | None,
         layer: Layer,

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.detectors.cancellation import Cancelled, SoftSymbols, soft_symbols
 from unfolded.dsp.ofdm import to_samples, to_tones
 from unfolded.dsp.solvers import cholesky, solve_ridge
 from unfolded.dsp.tensors import TINY, constant, power
@@ -16,13 +17,10 @@ from unfolded.links.blocks import Observation
 from unfolded.links.caching import per_link
 from unfolded.links.hops import faster_paths
 from unfolded.links.impairments import rotation
-from unfolded.links.offsets import (
-    sample_times,
-    turn_samples,
-)
+from unfolded.links.offsets import sample_times, turn_samples
 from unfolded.links.operator import Operator, own_power
 from unfolded.priors.widened import DOPPLERS, WidenedPrior
-from unfolded.receivers.soft import Belief, Cavity, SoftState, believe, by_symbol, pilot_weights
+from unfolded.receivers.soft import Cavity, pilot_weights
 
 # In subcarrier spacings: what is left of an offset after the search leaks 25 dB down.
 _COARSE_STEP = 1 / 16
@@ -45,7 +43,7 @@ def nominal_noise(observation: Observation) -> Observation:
 def signal_power(operator: Operator[Any], gains: Tensor | None = None) -> Tensor:
     """The mean received power (B or 1,) without noise: through `gains`, or the link's channels."""
     variance = operator.no_symbols()[1][:1]
-    gains = operator.prior.mean_power(variance) if gains is None else gains
+    gains = operator.basis.mean_power(variance) if gains is None else gains
     energy = operator.pilot_power + operator.place_power(variance)
     return (gains.sum(2) * energy).sum(1).mean((1, 2))
 
@@ -55,7 +53,7 @@ def scale_of(operator: Operator[Any]) -> Tensor:
     samples = operator.observation.samples.flatten(1)
     peak = torch.view_as_real(samples.resolve_conj()).abs().amax((1, 2)).clamp_min(1e-30)
     found = power(samples / peak[:, None]).mean(1).clamp_min(TINY)
-    noise = operator.noise(operator.prior.mean_power(samples)).mean((1, 2))
+    noise = operator.noise(operator.basis.mean_power(samples)).mean((1, 2))
     return peak * (found / (signal_power(operator) + noise)).sqrt()
 
 
@@ -67,16 +65,18 @@ def search_offsets(operator: Operator[Any], prior: WidenedPrior) -> tuple[Tensor
     precisions = prior.timing_precisions(samples)
     if not link.setting("frequency_offset") and len(precisions) == 1:
         return samples.real.new_zeros(len(samples)), samples.real.new_ones(len(samples), 1)
-    belief = believe(operator, *operator.no_symbols())
-    weights = pilot_weights(operator, belief)
+    sent = soft_symbols(operator, *operator.no_symbols())
+    weights = pilot_weights(operator, sent)
     coarse, fine, rows = (constant(table, samples) for table in _search_grid(link))
-    turns, conjugate = rotation(-fine, rows), belief.grid.conj()[:, :, None]
+    turns, conjugate = rotation(-fine, rows), sent.grid.conj()[:, :, None]
     matched, misfits = [], []
     for offset in coarse:
         tones = to_tones(turn_samples(link, samples, -offset[None]))
-        matched.append(prior.step_evidence(conjugate * prior.split(tones * weights), turns))
+        matched.append(
+            prior.basis.step_evidence(conjugate * prior.basis.split(tones * weights), turns)
+        )
         misfits.append((power(tones) * weights).sum((1, 2))[:, None].expand(-1, len(fine)))
-    gram, targets, scores = prior.gram(belief.grid, weights), torch.cat(matched, 2), []
+    gram, targets, scores = prior.basis.gram(sent.grid, weights), torch.cat(matched, 2), []
     for precision in precisions:
         factor = cholesky(gram, precision)
         explained = power(torch.linalg.solve_triangular(factor, targets, upper=False)).sum(1)
@@ -100,7 +100,7 @@ def _search_grid(link: Link) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @torch.no_grad()
-def drift_of_symbols(operator: Operator[Any], state: SoftState) -> Tensor:
+def drift_of_symbols(operator: Operator[Any], state: Cancelled) -> Tensor:
     """The offset (B,) by which the detected constellation turns over a long, static block.
 
     A power of the symbols strips their data, and leaves a tone (Viterbi and Viterbi, 1983).
@@ -108,7 +108,9 @@ def drift_of_symbols(operator: Operator[Any], state: SoftState) -> Tensor:
     link, (rows, _) = operator.link, operator.link.grid
     order = 8 if link.modulation == "8psk" else 4
     index = torch.arange(rows, device=state.symbols.device, dtype=state.variance.dtype)
-    places = by_symbol(operator, index[None, :, None], state.belief).round().long()
+    places = (
+        operator.by_symbol(index[None, :, None].expand(len(state.symbols), -1, -1)).round().long()
+    )
     stripped = state.symbols.sgn() ** order * (
         power(state.symbols) / (1 + state.variance)
     ).clamp_max(2)
@@ -133,15 +135,15 @@ def offset_left(operator: Operator[Any], predicted: Tensor, shift: Tensor) -> Te
 
 @torch.no_grad()
 def noise_evidence(
-    operator: Operator[Any], belief: Belief, cavity: Cavity, predicted: Tensor
+    operator: Operator[Any], sent: SoftSymbols, cavity: Cavity, predicted: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The factors (2, B) by which the own and the forwarded noise should change, as one step of
     Fisher scoring on the expected residual; and features (6, B), led by their logarithms."""
-    prior, energy = operator.prior, belief.grid_power + belief.grid_variance
+    basis, energy = operator.basis, sent.grid_power + sent.grid_variance
     parts = operator.noise_parts(cavity.gains + cavity.error)
-    others = own_power(cavity.error, energy) + prior.leak(cavity.gains, belief.grid_variance)
+    others = own_power(cavity.error, energy) + basis.leak(cavity.gains, sent.grid_variance)
     inverse = (parts[0] + parts[1] + others + operator.model_error).reciprocal()
-    found = power(operator.received - predicted) + own_power(cavity.gains, belief.grid_variance)
+    found = power(operator.received - predicted) + own_power(cavity.gains, sent.grid_variance)
     misfit, shares = found * inverse, torch.stack([part * inverse for part in parts])
     share = shares[0] + shares[1]
     change = (shares * (misfit - 1)).mean((2, 3)) / ((shares * share).mean((2, 3)) + 1e-3)
@@ -151,14 +153,14 @@ def noise_evidence(
         (misfit.mean((1, 2)) + 0.01).log(),
         (misfit + 0.1).log().mean((1, 2)),
         (share.mean((1, 2)) + 0.01).log(),
-        (belief.variance.mean(1) + 1e-3).log() / 2 + 1,
+        (sent.variance.mean(1) + 1e-3).log() / 2 + 1,
     ]
     return (1 + change).clamp_min(0.01), torch.stack(features)
 
 
 @torch.no_grad()
 def fit_distortion(
-    operator: Operator[Any], state: SoftState, belief: Belief, predicted: Tensor, residual: Tensor
+    operator: Operator[Any], cavity: Cavity, sent: SoftSymbols, predicted: Tensor, residual: Tensor
 ) -> Tensor:
     """The tones of an amplifier's distortion, as far as the `residual` shows any.
 
@@ -171,11 +173,11 @@ def fit_distortion(
         level = power(samples)
         return samples * (level / (level.mean(-1, keepdim=True) + TINY) - 2)
 
-    sent, heard = cubic(belief.grid), cubic(predicted)
-    through = operator.prior.apply(state.cavity.response, to_tones(sent))
+    at_source, heard = cubic(sent.grid), cubic(predicted)
+    through = operator.basis.apply(cavity.response, to_tones(at_source))
     shifted = [
         *(heard.roll(n, -1) for n in (-1, 0, 1)),
-        *(sent[:, 0].roll(n, -1) for n in range(3)),
+        *(at_source[:, 0].roll(n, -1) for n in range(3)),
     ]
     terms = torch.cat([through[:, None], to_tones(torch.stack(shifted, 1))], 1).flatten(2)
     terms = terms * (power(terms).sum(2, keepdim=True) + TINY).rsqrt()

@@ -5,38 +5,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from unfolded.dsp.ofdm import frequency_response
-from unfolded.dsp.tensors import TINY, constant, power
+from unfolded.detectors.two_slot_mmse import equalise_mmse
+from unfolded.dsp.tensors import TINY, power
 from unfolded.errors import InputError
 from unfolded.links.base import Link
-from unfolded.links.blocks import Channels
 from unfolded.links.single_carrier_relay import SingleCarrierRelay, SingleCarrierRelayOperator
-from unfolded.receivers.base import Receiver, ReceiverOptions, State
-from unfolded.receivers.known_channel import detect_by_operator, detect_known
-from unfolded.receivers.values import Layer, Value
 from unfolded.settings import added
-
-
-def equalise_mmse(operator: SingleCarrierRelayOperator, channels: Channels) -> State:
-    link = operator.link
-    direct, relayed = (
-        frequency_response(channels[name], link.block_length)[:, :, None]
-        for name in ("sd", "end_to_end")
-    )
-    pilots = constant(link.pilot_slots, direct)[..., 0, :]
-    residual = operator.received - torch.stack([direct * pilots, relayed * pilots], 3).flatten(1, 3)
-    nothing, unit = operator.no_symbols()
-    spread = operator.place_power(unit[:1])[:, 0]
-    noise = operator.noise(spread)
-    detected = operator.equalise_slots(direct, relayed, nothing, spread, residual, noise)
-    return State(channels, *detected)
-
-
-@detect_known.register
-def _(operator: SingleCarrierRelayOperator, channels: Channels, options: Any) -> State:
-    if operator.link.is_designed:
-        return detect_by_operator(operator, channels)
-    return equalise_mmse(operator, channels)
+from unfolded.unfolding.method import ReceiverOptions
+from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.states import State
+from unfolded.unfolding.values import Layer, Value
 
 
 def _pilot_tones(operator: SingleCarrierRelayOperator) -> tuple[Tensor, Tensor]:

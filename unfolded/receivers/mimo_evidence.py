@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.dsp.mimo import cancel_and_filter, correlate
+from unfolded.detectors.propagation import Sites
+from unfolded.dsp.mimo import correlate
 from unfolded.dsp.tensors import TINY, constant, identity, power
 from unfolded.links.caching import per_link
 from unfolded.links.mimo_operator import MimoOperator
 from unfolded.links.mimo_uplink import MimoUplink
-from unfolded.priors.adapted import AdaptedPrior, Evidence
+from unfolded.priors.adapted import AdaptedPrior, Likelihood
 from unfolded.priors.delays import DelayGrid, Sampling
 
 _DETECTOR_STEPS = 2
@@ -27,8 +28,7 @@ class Detection:
 
     symbols: Tensor  # unbiased, (B, U, N)
     variance: Tensor
-    site_mean: Tensor  # the Gaussian that stands for each symbol's constellation
-    site_variance: Tensor
+    sites: Sites
     mean: Tensor  # the posterior's
     covariance: Tensor  # (B, U, U, N)
     channel: Tensor  # that all this assumed, (B, U, A, N)
@@ -51,7 +51,7 @@ class Slot:
         # Of the data, (U or 1, N or 1).
         self._amplitudes = operator.amplitudes.view(link.users if link.is_designed else 1, -1)
 
-    def pilot_evidence(self, response: Tensor | None) -> Evidence:
+    def pilot_evidence(self, response: Tensor | None) -> Likelihood:
         """Around `response` on the pilots' symbols. Data on top of the pilots count as noise."""
         link, noise = self._link, self._noise
         rows = constant(link.pilot_rows, noise)
@@ -66,7 +66,7 @@ class Slot:
         spread = identity(link.antennas, gradient).expand(*weights.shape[:2], -1, -1)
         if self._is_superimposed:
             spread = _scatter(gradient) / (weights.sum(-1) + TINY)[..., None, None]
-        return Evidence(link.pilot_rows, _samplings(link)[0], gradient, weights, spread)
+        return Likelihood(link.pilot_rows, _samplings(link)[0], gradient, weights, spread)
 
     def detect(self, channel: Tensor, error: Tensor, last: Detection | None) -> Detection:
         """Expectation propagation over the users of each tone, going on from the `last` messages.
@@ -82,25 +82,16 @@ class Slot:
         gram = correlate(channel, channel) * (scale[:, None] * self._amplitudes[:, None])
         matched = (channel * received.conj()[:, None]).sum(2).conj()
         matched = matched * scale
-        site_mean = last.site_mean if last else torch.zeros_like(matched)
-        site_variance = last.site_variance if last else torch.ones_like(matched.real)
+        sites = last.sites if last else Sites.unknown(matched)
         for _ in range(_DETECTOR_STEPS):
-            residual = matched - (gram * site_mean[:, None]).sum(2)
-            correction, variance, inverse = cancel_and_filter(gram, residual, site_variance)
-            symbols, linear = site_mean + correction, inverse * site_variance[:, :, None]
+            symbols, variance, inverse = sites.filtered(gram, matched)
             mean, spread = link.constellation.posterior(symbols, variance)
-            # A posterior wider than the filter's error would need a negative variance.
-            share = (spread / variance).clamp(1e-6, 0.9)
-            new_variance = (variance * share / (1 - share)).clamp(1e-7, 4)
-            new_mean = mean + (mean - symbols) * (new_variance / variance)
-            site_mean = torch.lerp(site_mean, new_mean, _STEP_SIZE)
-            site_variance = torch.lerp(site_variance, new_variance, _STEP_SIZE)
+            used, sites = sites, sites.moved(symbols, variance, mean, spread, _STEP_SIZE)
+        linear = inverse * used.variance[:, :, None]
         # The filter's correlations between users, at each one's own posterior variance.
         scale = (spread / linear.diagonal(dim1=1, dim2=2).real.mT.clamp_min(TINY)).sqrt()
         covariance = linear * (scale[:, None] * scale[:, :, None])
-        return Detection(
-            symbols, variance, site_mean, site_variance, mean, covariance, channel, noise
-        )
+        return Detection(symbols, variance, sites, mean, covariance, channel, noise)
 
     def data_gradient(self, detection: Detection) -> tuple[Tensor, Tensor]:
         """The gradient (B, U, A, N) of the likelihood with the data summed out, and its weights.
@@ -119,7 +110,7 @@ class Slot:
             gradient.addcmul_(channel[:, user, None], moments[:, user, :, None], value=-1)
         return gradient, power(sent) / detection.noise
 
-    def all_evidence(self, gradient: Tensor, weights: Tensor, at_pilots: Tensor) -> Evidence:
+    def all_evidence(self, gradient: Tensor, weights: Tensor, at_pilots: Tensor) -> Likelihood:
         """`data_gradient`, joined with the pilots' around the response `at_pilots`."""
         link = self._link
         gradient = gradient.unflatten(-1, (len(link.data_rows), -1))
@@ -132,7 +123,7 @@ class Slot:
             gradient = torch.cat([gradient, pilots.gradient], 3)
             weights = torch.cat([weights, pilots.weights], 2)
         spread = spread / (weights.sum(-1) + TINY)[..., None, None]
-        return Evidence(rows, _samplings(link)[1], gradient, weights, spread, _STRETCH)
+        return Likelihood(rows, _samplings(link)[1], gradient, weights, spread, _STRETCH)
 
 
 @per_link

@@ -1,24 +1,46 @@
 """The two references that are given the truth."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 
+from unfolded.detectors.linear import detect_known
+from unfolded.detectors.subblock import DetectorOptions
 from unfolded.dsp.tensors import TINY
 from unfolded.errors import InputError
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation, Truth
-from unfolded.links.impairments import rotation, window
+from unfolded.links.impairments import rotation
+from unfolded.links.offsets import turn_channels, without_offsets
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
-from unfolded.receivers.base import Oracle, ReceiverOptions, State
-from unfolded.receivers.known_channel import check_detector, detect_known
-from unfolded.receivers.subblock_detectors import DetectorOptions
 from unfolded.receivers.td_mmse import PilotData
-from unfolded.receivers.values import Layer
+from unfolded.unfolding.method import ReceiverOptions
+from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.states import State
+from unfolded.unfolding.values import Layer
 
 # The share of a true channel's energy that an oracle's basis may miss.
 _TOLERANCE = 1e-10
+
+
+class Oracle(Receiver):
+    """A reference that is given the truth: call it as `oracle(observation, truth)`."""
+
+    trainable = False
+    needs_truth = True
+
+    def reveal(self, observation: Observation, truth: Truth) -> State:
+        raise NotImplementedError
+
+    def forward(self, observation: Observation, truth: Truth) -> list[Any]:  # type: ignore[override]
+        self.check(observation.link)
+        state, layer = (
+            self.reveal(observation, truth),
+            Layer(0, observation.noise_variance[:, None]),
+        )
+        state = replace(state, conditions=truth.offsets.conditions if truth.offsets else {})
+        return [self._report(observation.link, state, layer)]
 
 
 class PerfectCsi(Oracle):
@@ -29,16 +51,12 @@ class PerfectCsi(Oracle):
     options: DetectorOptions
 
     def check(self, link: Link) -> None:
-        check_detector(link, self.options)
+        self.options.check_fit(link)
 
     def reveal(self, observation: Observation, truth: Truth) -> State:
-        channels, size = truth.channels, observation.link.grid[1]
-        if truth.offsets:  # a cyclic shift of both samples and channel undoes an early window
-            channels = {k: window(x, truth.offsets.timing, size) for k, x in channels.items()}
-            samples = window(observation.samples, truth.offsets.timing, size)
-            observation = replace(observation, samples=samples)
-        state = detect_known(self._bind(observation, _TOLERANCE), channels, self.options)
-        return replace(state, channels={name: truth.channels[name] for name in state.channels})
+        observation, channels = without_offsets(observation, truth.channels, truth.offsets)
+        operator = self._bind(observation, _TOLERANCE)
+        return State(truth.channels, *detect_known(operator, channels, self.options))
 
 
 class GenieOptions(ReceiverOptions):
@@ -63,14 +81,21 @@ class Genie(Oracle):
             )
 
     def reveal(self, observation: Observation, truth: Truth) -> State:
-        operator = self._bind(observation, _TOLERANCE)
-        certain = torch.zeros_like(truth.symbols.real)
-        response = operator.response_of(truth.channels)
-        if truth.offsets:
-            tones = torch.fft.fftfreq(
-                operator.link.grid[1], dtype=certain.dtype, device=certain.device
-            )
-            turn = rotation(-truth.offsets.timing, tones)[:, None, None]
+        link, offsets = observation.link, truth.offsets
+        # A channel that changes within the symbol moves with the window, so the delay stays in.
+        keeps_delay = offsets is not None and link.paths()[1]
+        removed = (
+            replace(offsets, timing=offsets.timing * 0) if offsets and keeps_delay else offsets
+        )
+        observation, channels = without_offsets(observation, truth.channels, removed)
+        operator, certain = (
+            self._bind(observation, _TOLERANCE),
+            torch.zeros_like(truth.symbols.real),
+        )
+        response = operator.response_of(channels)
+        if offsets and keeps_delay:
+            tones = torch.fft.fftfreq(link.grid[1], dtype=certain.dtype, device=certain.device)
+            turn = rotation(-offsets.timing, tones)[:, None, None]
             coefficients = operator.estimate_channel(truth.symbols, certain, turn=turn)[0]
             channels, response = operator.channels(coefficients), response * turn[:, None]
         elif isinstance(operator, SfbcRelayOperator) and self.options.estimator == "pilot_data":
@@ -78,6 +103,7 @@ class Genie(Oracle):
             channels = {"end_to_end": PilotData().refine(operator, truth.symbols, certain, layer)}
         else:
             channels = operator.channels(operator.estimate_channel(truth.symbols, certain)[0])
+        channels = turn_channels(link, channels, offsets.frequency) if offsets else channels
         symbols, variance = operator.detect(response, truth.symbols, certain)
         # The filter corrects the true symbol by what was received. Where nothing of a symbol
         # arrives there is no correction, and the truth itself must not pass for an estimate.

@@ -9,6 +9,7 @@ from pydantic import Field
 from torch import Tensor
 
 from unfolded.channels.bases import exponentials
+from unfolded.detectors.subblock import DetectorOptions, detect
 from unfolded.dsp.ofdm import convolve_cyclic, delayed, to_samples
 from unfolded.dsp.solvers import cholesky, solve_ridge
 from unfolded.dsp.tensors import TINY, constant, pad_to
@@ -17,10 +18,10 @@ from unfolded.links.base import Link
 from unfolded.links.blocks import Channels
 from unfolded.links.caching import per_link
 from unfolded.links.mobile_relay import MobileRelay, MobileRelayOperator
-from unfolded.receivers.base import Receiver, State
-from unfolded.receivers.subblock_detectors import DetectorOptions, detect
-from unfolded.receivers.values import Layer, Value
 from unfolded.settings import added
+from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.states import State
+from unfolded.unfolding.values import Layer, Value
 
 
 def _training_matrix(operator: MobileRelayOperator) -> Tensor:

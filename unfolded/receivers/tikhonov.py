@@ -9,58 +9,23 @@ from pydantic import Field
 from torch import Tensor
 
 from unfolded.channels.bases import exponentials
-from unfolded.dsp import banded
-from unfolded.dsp.ofdm import correlate_cyclic, delayed, to_samples, to_tones
-from unfolded.dsp.tensors import TINY, constant
+from unfolded.detectors.banded_lmmse import detect_lmmse
+from unfolded.dsp.ofdm import delayed, to_samples, to_tones
+from unfolded.dsp.tensors import constant
 from unfolded.dsp.tikhonov import Penalty, decompose
 from unfolded.errors import InputError
 from unfolded.links.base import Link
-from unfolded.links.blocks import Channels
 from unfolded.links.caching import per_link
 from unfolded.links.multi_relay import MultiRelay, MultiRelayOperator
-from unfolded.receivers.base import Receiver, ReceiverOptions, State
-from unfolded.receivers.known_channel import detect_known
-from unfolded.receivers.values import Layer, Value
+from unfolded.unfolding.method import ReceiverOptions
+from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.states import State
+from unfolded.unfolding.values import Layer, Value
 
 Matrix = tuple[tuple[float | complex, ...], ...]
 
 # The L-curve's median corner, relative to the largest singular values √(N_b·N_p).
 _TYPICAL_CORNER = 0.19
-
-
-def detect_lmmse(
-    operator: MultiRelayOperator,
-    taps: Tensor,
-    noise: Tensor,
-    uncertainty: Tensor | None = None,
-    guess: Tensor | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """(28), or (46) with E[ΔH^H·ΔH] given as the upper band `uncertainty`.
-
-    Returns the unbiased symbols, their variance, and the solution A·x̃_d on every tone, which
-    makes a good `guess` for the next call.
-    """
-    link = operator.link
-    upper = banded.upper_band(taps)
-    gains = banded.tone_gains(upper) + TINY
-    # Solving for A·x_d keeps the matrix banded. A huge ridge holds tones without data at 0.
-    amplitudes = link.amplitudes(noise).clamp_min(1e-6)
-    ridge = disturbance = noise / amplitudes.square()
-    if uncertainty is not None:
-        upper, disturbance = upper + uncertainty, ridge + banded.tone_gains(uncertainty)
-    band = banded.hermitian_band(upper)
-    matched = correlate_cyclic(taps, operator.observation.samples[:, 0])
-    target = to_tones(matched - banded.band_product(band, to_samples(operator.pilot_tones)))
-    solution = banded.solve_tones(band, ridge, target, guess, noise)
-    # The bias and the variance take the matrix as diagonal, which spares its inverse.
-    variance = link.off_tones(disturbance) / link.off_tones(gains)
-    return link.off_tones(solution * amplitudes.reciprocal()) * (1 + variance), variance, solution
-
-
-@detect_known.register
-def _(operator: MultiRelayOperator, channels: Channels, options: Any) -> State:
-    symbols, variance, _ = detect_lmmse(operator, channels["end_to_end"], operator.total_noise)
-    return State(channels, symbols, variance)
 
 
 @per_link

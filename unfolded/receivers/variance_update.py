@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from unfolded.receivers.values import Convolutions, Layer, Layers
+from unfolded.unfolding.values import Convolutions, Layer, Layers
 
 _WIDTH = 16
 _INPUTS, _CONTEXT_INPUTS = 11, 5
@@ -19,12 +19,12 @@ _SHAPES = {
 }
 _FAR_DILATION, _NEIGHBOURHOOD = 3, 12
 _MAX_LOG_GATE = 6.0
-# The untrained rule's share of the separable profile, and the surprise that opens a new delay.
+# The untrained rule's share of the separable profile, and the correlation that opens a new delay.
 _KEPT, _SEPARABLE, _DISCOVERY, _DISCOVERY_STEP = 0.3, 0.2, 9.0, 0.1
 
 
 class VarianceUpdate(Convolutions):
-    """From each beam's and delay's variance γ, surprise t and sensitivity s to its next variance:
+    """The next γ of a beam and delay, from its γ, its s, and t = |q|²/s of `priors.adapted`:
 
         γ' = g₁·γ·t + g₂·γ(beam)·γ(delay)/Σγ + g₃·softplus(t - 9)/s
 
@@ -42,17 +42,17 @@ class VarianceUpdate(Convolutions):
         self.calibration = nn.Parameter(torch.zeros(rows, 3))
 
     def forward(
-        self, layer: Layer, progress: float, snr: Tensor, surprise: Tensor, sensitivity: Tensor
+        self, layer: Layer, progress: float, snr: Tensor, correlation: Tensor, sensitivity: Tensor
     ) -> Tensor:
         """All are (B, U, beams, delays). `progress` runs from 0 to 1 over the passes."""
         by_beam, by_delay = snr.sum(3, keepdim=True), snr.sum(2, keepdim=True)
         separable = by_beam * by_delay / (by_beam.sum(2, keepdim=True) + 1e-6)
-        found = functional.softplus(surprise - _DISCOVERY) / sensitivity
+        found = functional.softplus(correlation - _DISCOVERY) / sensitivity
         terms = torch.stack(
-            [_KEPT * snr * surprise, _SEPARABLE * separable, _DISCOVERY_STEP * found], 3
+            [_KEPT * snr * correlation, _SEPARABLE * separable, _DISCOVERY_STEP * found], 3
         )
         if self.is_unfolded:
-            features = _features(progress, snr, surprise, sensitivity, by_beam, by_delay)
+            features = _features(progress, snr, correlation, sensitivity, by_beam, by_delay)
             gates = self._gates(layer, features, by_beam, by_delay)
             terms = terms * (_MAX_LOG_GATE * torch.tanh(gates / _MAX_LOG_GATE)).exp()
         return terms.sum(3) + 1e-7
@@ -86,7 +86,7 @@ def _level(snr: Tensor) -> Tensor:
 def _features(
     progress: float,
     snr: Tensor,
-    surprise: Tensor,
+    correlation: Tensor,
     sensitivity: Tensor,
     by_beam: Tensor,
     by_delay: Tensor,
@@ -94,19 +94,23 @@ def _features(
     """(B, U, beams, `_INPUTS`, delays), each near unit scale."""
     total, freedom = by_beam.sum(2, keepdim=True), snr * sensitivity
     in_use = by_delay / (by_delay + 3)
-    beam_surprise = (surprise * in_use).sum(3, keepdim=True) / (in_use.sum(3, keepdim=True) + 1e-3)
+    beam_correlation = (correlation * in_use).sum(3, keepdim=True) / (
+        in_use.sum(3, keepdim=True) + 1e-3
+    )
     strong = by_beam / (by_beam + 30)
-    delay_surprise = (surprise * strong).sum(2, keepdim=True) / (strong.sum(2, keepdim=True) + 1e-3)
+    delay_correlation = (correlation * strong).sum(2, keepdim=True) / (
+        strong.sum(2, keepdim=True) + 1e-3
+    )
     features = torch.broadcast_tensors(
         _level(snr) + 1,
-        (surprise + 0.1).log(),
-        surprise.clamp_max(12) / 2 - 0.5,
+        (correlation + 0.1).log(),
+        correlation.clamp_max(12) / 2 - 0.5,
         sensitivity.log() / 3,
         freedom * 4,
         _level(by_beam) - 1,
         _level(by_delay),
-        (beam_surprise + 0.1).log() * 2,
-        (delay_surprise + 0.1).log() * 2,
+        (beam_correlation + 0.1).log() * 2,
+        (delay_correlation + 0.1).log() * 2,
         _level(total) - 3,
         torch.full_like(total, 2 * progress - 1),
     )

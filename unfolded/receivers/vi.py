@@ -11,12 +11,12 @@ from torch import Tensor
 from unfolded.channels.bases import principal, symmetric_span
 from unfolded.dsp.ofdm import delayed, to_samples
 from unfolded.dsp.solvers import cholesky, gaussian_posterior
-from unfolded.dsp.tensors import constant, power
+from unfolded.dsp.tensors import constant, mix, power
 from unfolded.links.caching import per_link
 from unfolded.links.multi_relay import MultiRelay, MultiRelayOperator
-from unfolded.receivers.base import State, mix
 from unfolded.receivers.tikhonov import Tikhonov, TikhonovOptions, detect_lmmse
-from unfolded.receivers.values import Layer, Value
+from unfolded.unfolding.states import State
+from unfolded.unfolding.values import Layer, Value
 
 
 class WhitenedBasis:

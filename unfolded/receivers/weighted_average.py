@@ -11,69 +11,33 @@ from pydantic import Field
 from torch import Tensor
 
 from unfolded.channels.bases import exponentials
-from unfolded.dsp.ofdm import steering, to_samples, to_tones
+from unfolded.detectors.zero_forcing import head_without_pilots, pilot_peak, zero_force
+from unfolded.dsp.ofdm import steering, to_samples
 from unfolded.dsp.solvers import cholesky
-from unfolded.dsp.tensors import TINY, constant, power
+from unfolded.dsp.tensors import constant, power
 from unfolded.errors import InputError, warn
 from unfolded.links.base import Link
-from unfolded.links.blocks import Channels
 from unfolded.links.caching import per_link
 from unfolded.links.ofdma_uplink import OfdmaUplink, OfdmaUplinkOperator
-from unfolded.receivers.base import Receiver, ReceiverOptions, State
-from unfolded.receivers.known_channel import detect_by_operator, detect_known
-from unfolded.receivers.values import Layer, Value
 from unfolded.settings import added
+from unfolded.unfolding.method import ReceiverOptions
+from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.states import State
+from unfolded.unfolding.values import Layer, Value
 
 # Basis weights are learned at this many Doppler frequencies, so they fit any basis order.
 _KNOTS = 6
 
 
-def _pilot_peak(link: OfdmaUplink) -> float:
-    """The height of each user's pilot impulse (12)."""
-    return math.sqrt(link.pilot_power * link.subcarriers)
-
-
 def _single_symbol(link: OfdmaUplink, head: Tensor) -> Tensor:
     """(14), as (B, users, taps, symbols), from the first NL samples of each symbol."""
-    return (head.mT / _pilot_peak(link)).unflatten(1, (link.users, -1))
-
-
-def _head_without_pilots(operator: OfdmaUplinkOperator, taps: Tensor) -> Tensor:
-    """(32) on the first NL samples, the only ones that the pilots reach."""
-    link = operator.link
-    pilots = taps.flatten(1, 2).mT * _pilot_peak(link)
-    return operator.observation.samples[..., : link.unknowns] - pilots
-
-
-def zero_force(
-    operator: OfdmaUplinkOperator,
-    taps: Tensor,
-    channel_error: Tensor | float = 0.0,
-    head: Tensor | None = None,
-) -> State:
-    """(32) and (33). A given `head` replaces the first samples of each symbol, as in (36)."""
-    link, samples = operator.link, operator.observation.samples
-    if link.training == "superimposed":
-        head = _head_without_pilots(operator, taps) if head is None else head
-        samples = torch.cat([head, samples[..., link.unknowns :]], -1)
-    gains = link.own_gains(taps)
-    inverse = (power(gains) + TINY).reciprocal()
-    symbols = link.off_tones(to_tones(samples) * gains.conj() * inverse)
-    variance = link.off_tones((operator.noise_variance + channel_error) * inverse)
-    return State({"end_to_end": taps}, symbols, variance)
-
-
-@detect_known.register
-def _(operator: OfdmaUplinkOperator, channels: Channels, options: Any) -> State:
-    if operator.link.is_designed:
-        return detect_by_operator(operator, channels)
-    return zero_force(operator, channels["end_to_end"])
+    return (head.mT / pilot_peak(link)).unflatten(1, (link.users, -1))
 
 
 def _error_of_average(operator: OfdmaUplinkOperator, share: float) -> Tensor:
     """(29) summed over the taps, when the estimate keeps this `share` of a frame's dimensions."""
     link = operator.link
-    return (1 + operator.noise_variance) * link.every_hop.taps * share / _pilot_peak(link) ** 2
+    return (1 + operator.noise_variance) * link.every_hop.taps * share / pilot_peak(link) ** 2
 
 
 class _UplinkReceiver(Receiver):
@@ -231,7 +195,7 @@ class StCancellation(WeightedAverage):
         head = operator.observation.samples[..., : link.unknowns]
         cancelled = head - rebuilt * self.data_cancellation(layer)[..., None]
         taps, error = self._average(operator, cancelled, layer)
-        cleaned = _head_without_pilots(operator, taps)
+        cleaned = head_without_pilots(operator, taps)
         replaced = cleaned + (rebuilt - cleaned) * self.cancellation_gain(layer)[..., None]
         result = zero_force(operator, taps, error, replaced)
         if self.is_unfolded or not self.options.threshold:

@@ -18,6 +18,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OWN_AXES = {"snr_db": "SNR (dB)", "iteration": "Iteration", "seed": "Seed"}
+_COST_AXES = {
+    "cost.multiplications": "Real multiplications a block",
+    "cost.seconds": "Seconds a block",
+    "cost.learned_values": "Learned values",
+}
 _MAIN_METRICS = ("ber", "nmse_db", "nmse_median_db")
 _CODED = ("bler", "goodput")
 # Positive values that span this factor get a logarithmic axis.
@@ -54,7 +59,7 @@ def plot(
 
 
 def plot_results(folder: Path, results: Sequence[Result], x: str | None = None) -> list[Path]:
-    """`results` and `details` against `x`, and `iterations` at the highest SNR if any iterates."""
+    """`results` and `details` against `x`, and at the highest SNR `iterations` and `cost`."""
     x, found = choose_axis(results, x), {row.metric for row in results}
     main = [name for name in _MAIN_METRICS if name in found]
     others = sorted(found - {*main, *_CODED}, key=lambda name: (name != "ser", name))
@@ -62,9 +67,13 @@ def plot_results(folder: Path, results: Sequence[Result], x: str | None = None) 
         ("results", results, x, main + [name for name in _CODED if name in found]),
         ("details", results, x, others),
     ]
+    top = max(row.snr_db for row in results)
+    at_top = [row for row in results if row.snr_db == top]
     if any(row.iteration for row in results):
-        top = max(row.snr_db for row in results)
-        figures.append(("iterations", [r for r in results if r.snr_db == top], "iteration", main))
+        figures.append(("iterations", at_top, "iteration", main))
+    if all("cost.multiplications" in row.config for row in results):
+        shown: list[str] = [name for name in ("ber", "bler", "nmse_db") if name in found]
+        figures.append(("cost", at_top, "cost.multiplications", shown))
     return [
         save_figure(folder / name, _panels(rows, axis, metrics), _title(rows, axis))
         for name, rows, axis, metrics in figures
@@ -87,7 +96,7 @@ def choose_axis(results: Sequence[Result], x: str | None) -> str:
             values[key, row.link, row.receiver, bool(row.weights), row.label].add(
                 as_override(value)
             )
-    varied = {key for (key, *_), seen in values.items() if len(seen) > 1}
+    varied = {key for (key, *_), seen in values.items() if len(seen) > 1} - set(_COST_AXES)
     return varied.pop() if len(varied) == 1 else "snr_db"
 
 
@@ -115,7 +124,7 @@ def _panels(results: Sequence[Result], x: str, metrics: Sequence[str]) -> list[P
             METRIC_LABELS.get(metric, metric),
             [_curve(label, own, metric) for label, own in curves.items()],
             log_y=metric in ("ber", "ser", "bler"),
-            log_x=is_wide and not _evenly_spaced(values),
+            log_x=is_wide and (x in _COST_AXES or not _evenly_spaced(values)),
             ticks=names,
         )
         for metric in metrics
@@ -126,7 +135,7 @@ def _axis_label(x: str, results: Sequence[Result]) -> str:
     conventions = {row.config.get("link.snr_as", "snr") for row in results}
     if x == "snr_db" and "ebno" in conventions:
         return "Eb/N0 (dB)" if len(conventions) == 1 else "SNR or Eb/N0 (dB)"
-    return _OWN_AXES.get(x, x)
+    return (_OWN_AXES | _COST_AXES).get(x, x)
 
 
 def _evenly_spaced(values: Sequence[float]) -> bool:

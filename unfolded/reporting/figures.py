@@ -141,7 +141,7 @@ def _draw(axes: "Axes", panel: Panel) -> list[Any]:
     elif panel.log_x:
         axes.set_xscale("log")
         places = sorted({x for curve in panel.curves for x in curve.x})
-        if len(places) <= 10:
+        if len(places) <= 10 and places[-1] < 1e4 and np.diff(np.log(places)).min(initial=1) > 0.3:
             axes.set_xticks(places, [f"{x:.3g}" if x < 100 else f"{x:g}" for x in places])
         axes.set_xticks([], minor=True)
     elif all(float(x).is_integer() for c in panel.curves if not c.theory for x in c.x):

@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 
 from unfolded.links.base import Link
-from unfolded.receivers.base import Receiver
-from unfolded.receivers.values import Layer, Value
 from unfolded.reporting.figures import Curve, Panel, exact, save_figure
+from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.values import Layer, Value
 
 LEARNED_COLUMNS = ("name", "layer", "snr_db", "value", "classical")
 LearnedValue = tuple[str, int, float, float, float]
@@ -21,9 +21,10 @@ def learned_values(link: Link, receiver: Receiver) -> list[LearnedValue]:
     positions, levels = torch.tensor([[-1.0], [0.0], [1.0]]), (low, (low + high) / 2, high)
     return [
         (f"{name}[{entry}]" if part.size > 1 else name, index, level, value, part.classical)
-        for name, part in receiver.learnables.items()
+        for role, method in receiver.named_parts().items()
+        for name, part in method.named_modules(prefix=role)
         if isinstance(part, Value) and part.is_unfolded
-        for index in part.used_in(receiver.depth)
+        for index in part.used_in(method.depth)
         for level, values in zip(levels, part(Layer(index, positions)).tolist(), strict=True)
         for entry, value in enumerate(values)
     ]

@@ -10,6 +10,13 @@ from rich.table import Table as RichTable
 from unfolded.evaluation.intervals import Interval, format_interval
 from unfolded.evaluation.results import Result, curve_labels, final
 
+# The heading and the format of each.
+_COSTS = {
+    "cost.learned_values": ("learned", ",.0f"),
+    "cost.multiplications": ("mult./block", ".3g"),
+    "cost.seconds": ("s/block", ".2g"),
+}
+
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     # Users' text is never markup. In a pipe or a log file, no row is folded.
@@ -31,6 +38,7 @@ def print_results(results: Sequence[Result]) -> None:
         for name in ("ber", "ser", "nmse_db", "bler", "goodput")
         if any(r.metric == name for r in last)
     ]
+    keys = [key for key in _COSTS if any(key in row.config for row in last)]
     points: dict[tuple[float, int], dict[str, Result]] = {}
     for row in last:
         points.setdefault((row.snr_db, list(labels).index(row.curve)), {})[row.metric] = row
@@ -43,12 +51,16 @@ def print_results(results: Sequence[Result]) -> None:
             else ""
             for name in metrics
         ]
-        rows.append([f"{snr_db:g}", labels[first.curve], first.iteration, *cells, first.blocks])
+        costs = [
+            format(first.config[key], _COSTS[key][1]) if key in first.config else "" for key in keys
+        ]
+        rows.append(
+            [f"{snr_db:g}", labels[first.curve], first.iteration, *cells, first.blocks, *costs]
+        )
     links = ", ".join(dict.fromkeys(row.link for row in last))
     names = [name.upper().replace("_DB", " (dB)") for name in metrics]
-    print_table(
-        f"{links}, with 95 % intervals", ["SNR", "receiver", "depth", *names, "blocks"], rows
-    )
+    columns = ["SNR", "receiver", "depth", *names, "blocks", *(_COSTS[key][0] for key in keys)]
+    print_table(f"{links}, with 95 % intervals", columns, rows)
 
 
 @dataclass(frozen=True)

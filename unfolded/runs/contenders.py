@@ -7,11 +7,11 @@ from typing import Any
 from unfolded.dsp.random import seeded_layers
 from unfolded.errors import InputError, warn
 from unfolded.links.base import Link
-from unfolded.receivers import RECEIVERS, receiver_class
-from unfolded.receivers.base import Receiver
-from unfolded.receivers.origin import current_origin, fingerprint
-from unfolded.settings import import_name
-from unfolded.training.weights import make_receiver
+from unfolded.receivers.making import make_receiver
+from unfolded.receivers.names import default_keys, name_of, named_parts, whole
+from unfolded.unfolding.method import Method
+from unfolded.unfolding.origin import current_origin, fingerprint
+from unfolded.unfolding.receiver import Receiver
 
 # A name, "name:weights", a class, an instance, or a `name` with `weights` and options.
 GivenReceiver = str | type[Receiver] | Receiver | Mapping[str, Any]
@@ -31,37 +31,37 @@ class Contender:
     def entry(self) -> dict[str, Any]:
         return self.keys | {"weights": self.weights}
 
+    @property
+    def sources(self) -> list[str | None]:
+        """Where its weights come from: the key `weights`, and each `:WEIGHTS` in its name."""
+        return [self.weights, *(part.weights for part in named_parts(self.keys["name"]).values())]
+
     def on(self, link: Link, usual: Link) -> Receiver:
         """For a variation of the `usual` link. Shipped weights follow its modulation and design."""
         is_other = (link.modulation, link.design) != (usual.modulation, usual.design)
-        if self.weights != "pretrained" or not (is_other and self.is_by_name):
+        if "pretrained" not in self.sources or not (is_other and self.is_by_name):
             return self.receiver
         return make_contender(self.entry, link, 0).receiver
 
 
 def make_contender(given: GivenReceiver, link: Link, seed: int) -> Contender:
     """`seed` fixes the initial weights of a receiver's ordinary layers."""
-    if isinstance(given, Receiver):
-        given.check(link)
+    if isinstance(given, Method):
+        whole(given).check(link)
         origin, state = current_origin(given), fingerprint(given)
-        is_saved = origin is not None and not origin.source.startswith("unsaved")
-        weights = origin.source if origin and is_saved else state and f"unsaved {state}"
-        return Contender(given, _keys(type(given), given.options.model_dump()), weights or None)
-    if isinstance(given, str):
-        name, _, weights = given.partition(":")
-        given = {"name": name, "weights": weights or None}
+        weights = origin.source if origin and origin.is_saved else state and f"unsaved {state}"
+        keys = {"name": name_of(given)} | given.options.model_dump()
+        return Contender(given, keys, weights or None)
     options: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"name": given}
     if "name" not in options:
         raise InputError(f"the receiver {options} needs a `name`")
-    kind, source = receiver_class(options.pop("name")), options.pop("weights", None)
+    name, source = options.pop("name"), options.pop("weights", None)
+    if not source and "" in (parts := named_parts(name)):
+        name, source = parts[""]
     with seeded_layers(seed):
-        receiver = make_receiver(kind, weights=source, link=link, **options)
-    return Contender(
-        receiver,
-        _keys(kind, kind.Options.defaults() | options),
-        source and str(source),
-        is_by_name=True,
-    )
+        receiver = whole(make_receiver(name, weights=source, link=link, **options))
+    keys = {"name": name if isinstance(name, str) else name_of(receiver)} | default_keys(name)
+    return Contender(receiver, keys | options, source and str(source), is_by_name=True)
 
 
 def make_contenders(
@@ -73,7 +73,7 @@ def make_contenders(
     named: list[tuple[str, Any]]
     if isinstance(given, Mapping):
         named = [(str(label), each) for label, each in given.items()]
-    elif isinstance(given, Iterable) and not isinstance(given, str | Receiver):
+    elif isinstance(given, Iterable) and not isinstance(given, str | Method):
         named = [("", each) for each in given]
     else:
         named = [("", given)]
@@ -92,11 +92,7 @@ def make_contenders(
 
 
 def warn_of_unused_design(receiver: Receiver, link: Link) -> None:
-    if (origin := receiver.origin) and origin.design and not link.is_designed:
-        is_saved = not origin.source.startswith("unsaved")
-        mend = f"link.design={origin.source}" if is_saved else "link.replace(design=receiver)"
+    if (design := receiver.trained_design) and not link.design_in_use:
+        is_saved = not design.source.startswith("unsaved")
+        mend = f"link.design={design.source}" if is_saved else "link.replace(design=receiver)"
         warn(f"{receiver.name} was trained with a design that this link does not send: use {mend}")
-
-
-def _keys(kind: type[Receiver], options: dict[str, Any]) -> dict[str, Any]:
-    return {"name": import_name(kind, RECEIVERS)} | options

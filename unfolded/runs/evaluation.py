@@ -10,27 +10,29 @@ from pydantic import Field
 
 from unfolded.dsp.random import find_device, seeded_layers
 from unfolded.errors import InputError, unknown, warn
+from unfolded.evaluation.cost import Cost, measure_cost
 from unfolded.evaluation.mismatch import Mismatch
 from unfolded.evaluation.monte_carlo import Blocks, Plan, ScoredSplit, Seed, Stop
 from unfolded.evaluation.results import Results
 from unfolded.links import make_link
 from unfolded.links.base import Link
 from unfolded.process import using_threads
-from unfolded.receivers.base import Oracle, Receiver
+from unfolded.receivers.making import with_options
 from unfolded.reporting.tracking import WandbSettings
 from unfolded.runs.contenders import (
     Contender,
     GivenReceiver,
+    make_contender,
     make_contenders,
     warn_of_unused_design,
 )
-from unfolded.runs.curves import Case, measure_cases, publish
+from unfolded.runs.curves import Setup, measure_curves, publish
 from unfolded.runs.folder import claimed
 from unfolded.runs.keys import ReceiverKeys, SnrList, link_keys, python_keys, snr_points
 from unfolded.settings import plain
-from unfolded.training.weights import with_options
+from unfolded.unfolding.receiver import Receiver
 
-_MAX_CASES = 10_000
+_MAX_SETUPS = 10_000
 
 
 class EvaluateKeys(ReceiverKeys):
@@ -43,6 +45,7 @@ class EvaluateKeys(ReceiverKeys):
     seed: Seed = 0
     split: ScoredSplit = "test"
     objective: str = "ber"
+    cost: bool = False
     stop: Stop = Stop()
     mismatch: Mismatch = Mismatch()
     wandb: WandbSettings = Field(default_factory=WandbSettings)
@@ -55,13 +58,13 @@ class Evaluation:
         self.keys, self._link, self._contenders = keys, link, contenders
         self._levels = list(dict.fromkeys(keys.snr_db or snr_points(link, 7)))
         plan = Plan(**{key: getattr(keys, key) for key in Plan.model_fields})
-        self._cases = _cases(link, contenders, plan, keys.vary or {})
-        for case in self._cases:
-            warn_of_unused_design(case.receiver, case.link)
+        self._setups = _setups(link, contenders, plan, keys.vary or {})
+        for setup in self._setups:
+            warn_of_unused_design(setup.receiver, setup.link)
         if keys.blocks and (changes := keys.stop.changes()):
             warn(f"{changes[0]} has no effect with blocks={keys.blocks}")
-        changes = [change for case in self._cases for change in case.plan.mismatch.changes()]
-        if changes and all(isinstance(each.receiver, Oracle) for each in contenders):
+        changes = [change for setup in self._setups for change in setup.plan.mismatch.changes()]
+        if changes and all(each.receiver.needs_truth for each in contenders):
             warn(
                 f"{changes[0]} has no effect on {contenders[0].receiver.name}, which has the truth"
             )
@@ -76,12 +79,12 @@ class Evaluation:
         find_device(self.keys.device)
         with using_threads(self.keys.threads):
             if folder is None:
-                return measure_cases(self._cases, self._levels, None)
-            inputs = [each.weights for each in self._contenders]
-            inputs += [name for c in self._cases for name in c.link.named_files]
+                return measure_curves(self._setups, self._levels, None, self.keys.cost)
+            inputs = [source for each in self._contenders for source in each.sources]
+            inputs += [name for c in self._setups for name in c.link.named_files]
             groups = self._link, self._contenders[0].receiver.options
             with claimed(folder, self.keys, groups, inputs) as tracker:
-                results = measure_cases(self._cases, self._levels, folder)
+                results = measure_curves(self._setups, self._levels, folder, self.keys.cost)
                 publish(folder, results, tracker)
         return results
 
@@ -89,7 +92,11 @@ class Evaluation:
         """The mean of the metric `objective` over the points of the first receiver."""
         first = results[0].receiver, results[0].weights, results[0].label
         rows = [row for row in results.final() if (row.receiver, row.weights, row.label) == first]
-        values = [row.value for row in rows if row.metric == self.keys.objective]
+        gives_bits = self._contenders[0].receiver.gives_symbols
+        wanted = (
+            "nmse_db" if self.keys.objective == "ber" and not gives_bits else self.keys.objective
+        )
+        values = [row.value for row in rows if row.metric == wanted]
         if not values:
             raise unknown("objective", self.keys.objective, {row.metric for row in rows})
         return sum(values) / len(values)
@@ -112,9 +119,9 @@ def evaluate(
             them by label.
         snr_db: one value or many. By default seven over the link's range.
         keys: the config keys `blocks`, `seed`, `baselines`, `precision`, `device`, `threads`,
-            `split` and `out`; `stop`, `mismatch` and `wandb` as dicts; and `vary`, which maps
-            link, receiver and mismatch keys to lists of values and runs every combination.
-            Without `out`, nothing is written.
+            `split`, `cost` and `out`; `stop`, `mismatch` and `wandb` as dicts; and `vary`, which
+            maps link, receiver and mismatch keys to lists of values and runs every
+            combination. Without `out`, nothing is written.
 
     Examples:
         >>> vary = {"link.pilots": [16, 32]}
@@ -145,13 +152,36 @@ def evaluate(
     )
 
 
+def cost(
+    receiver: GivenReceiver, link: Link | str, snr_db: float | None = None, **keys: Any
+) -> Cost:
+    """A receiver's learned values, and its real multiplications and seconds for one block.
+
+    The multiplications are counted from the operations that run, transforms and solves included.
+    Tables that depend only on the link's settings are made beforehand, and do not count.
+
+    Args:
+        receiver: a name, "name:weights", "estimator+detector", a class or an instance.
+        link: a link, or its name.
+        snr_db: by default the middle of the link's range. It matters where blocks end early.
+        keys: `seed`, `precision` and `device`.
+
+    Examples:
+        >>> cost("soft:pretrained", "multi_relay").learned_values
+        2508
+    """
+    link, plan = link if isinstance(link, Link) else make_link(link), Plan(**python_keys(keys))
+    level = sum(link.snr_range_db) / 2 if snr_db is None else snr_db
+    return measure_cost(make_contender(receiver, link, plan.seed).receiver, link, level, plan)
+
+
 def _distinct(contenders: Sequence[Contender]) -> list[Contender]:
     return list({repr((each.entry, each.label)): each for each in contenders}.values())
 
 
-def _cases(
+def _setups(
     link: Link, contenders: Sequence[Contender], plan: Plan, vary: Mapping[str, Any]
-) -> list[Case]:
+) -> list[Setup]:
     """Every combination of `vary`. A receiver that lacks a varied key runs once without it."""
     own_keys = [_option_keys(each.receiver) for each in contenders]
     known = {*link.by_key(), *plan.mismatch.by_key()}.union(*own_keys)
@@ -160,8 +190,8 @@ def _cases(
             raise unknown("key to vary", key, [k for k in known if k.endswith(f".{key}")] or known)
         if not isinstance(values, tuple) or not values:
             raise InputError(f"vary needs a list of values for {key}, not {values!r}")
-    if math.prod(map(len, vary.values())) * len(contenders) > _MAX_CASES:
-        raise InputError(f"vary makes more than {_MAX_CASES:,} combinations")
+    if math.prod(map(len, vary.values())) * len(contenders) > _MAX_SETUPS:
+        raise InputError(f"vary makes more than {_MAX_SETUPS:,} combinations")
 
     def combinations(keys: Iterable[str]) -> list[dict[str, Any]]:
         names = [key for key in vary if key in keys]
@@ -173,15 +203,15 @@ def _cases(
         link.replace(**changes) if changes else link for changes in combinations(link.by_key())
     ]
     mismatches = [plan.mismatch.replace(**each) for each in combinations(plan.mismatch.by_key())]
-    cases = []
+    setups = []
     for contender, keys in zip(contenders, own_keys, strict=True):
         for changes, each, mismatch in itertools.product(combinations(keys), links, mismatches):
             with seeded_layers(plan.seed):
                 receiver = contender.on(each, link)
                 receiver = with_options(receiver, **changes) if changes else receiver
             receiver.check(mismatch.assumed(each))
-            cases.append(Case(each, receiver, plan.replace(mismatch=mismatch), contender.label))
-    return cases
+            setups.append(Setup(each, receiver, plan.replace(mismatch=mismatch), contender.label))
+    return setups
 
 
 def _option_keys(receiver: Receiver) -> set[str]:

@@ -19,7 +19,7 @@ from unfolded.formats.tables import write_csv
 from unfolded.links import make_link
 from unfolded.links.base import Link
 from unfolded.process import using_threads
-from unfolded.receivers.base import Receiver
+from unfolded.receivers.making import untrained, with_options
 from unfolded.reporting.designs import emissions_table, plot_design
 from unfolded.reporting.learned import (
     LEARNED_COLUMNS,
@@ -38,13 +38,14 @@ from unfolded.runs.contenders import (
     make_contenders,
     warn_of_unused_design,
 )
-from unfolded.runs.curves import Case, measure_cases, publish
+from unfolded.runs.curves import Setup, measure_curves, publish
 from unfolded.runs.folder import claimed
 from unfolded.runs.keys import ReceiverKeys, SnrList, link_keys, python_keys, snr_points
+from unfolded.settings import plain
 from unfolded.training.cluster import is_first_process
 from unfolded.training.job import Job
 from unfolded.training.settings import TrainerSettings
-from unfolded.training.weights import with_options
+from unfolded.unfolding.receiver import Receiver
 
 _RUN_KEYS = ("out", "seed", "precision", "device", "threads", "wandb")
 # Of a power measured on some thousand symbols, which share their channels with the paper's.
@@ -101,8 +102,8 @@ class Training:
                 self._fit(None, None, say)
             else:
                 link, start = self._link, self._start
-                inputs = [*link.named_files, start.weights]
-                inputs += [each.weights for each in self._baselines]
+                inputs = [*link.named_files, *start.sources]
+                inputs += [source for each in self._baselines for source in each.sources]
                 with claimed(folder, self.keys, (link, start.receiver.options), inputs) as tracker:
                     self._fit(folder, tracker, say)
                     self._report(folder, tracker, say)
@@ -200,29 +201,23 @@ class Training:
         tracker.weights(folder / "weights.pt")
 
     def _test(self, folder: Path, tracker: Tracker) -> None:
-        keys, link, classical = self.keys, self._link, self._classical()
+        keys, link = self.keys, self._link
+        with seeded_layers(keys.seed):
+            classical = untrained(self._start.receiver, self.job.receiver)
         blocks = keys.blocks or 4 * link.batch_size
         plan = Plan(blocks=blocks, seed=keys.seed, precision=keys.precision, device=keys.device)
         others = [
             each.receiver
             for each in self._baselines
-            if each.weights
+            if any(each.sources)
             or each.receiver.name != classical.name
             or each.receiver.options.changes()
         ]
-        cases = [Case(self._designed, self.job.receiver, plan)]
-        cases += [Case(link, each, plan) for each in (classical, *others)]
+        setups = [Setup(self._designed, self.job.receiver, plan)]
+        setups += [Setup(link, each, plan) for each in (classical, *others)]
         levels = list(dict.fromkeys(keys.snr_db or snr_points(link, 4)[1:]))
-        self.results = measure_cases(cases, levels, folder)
+        self.results = measure_curves(setups, levels, folder)
         publish(folder, self.results, tracker)
-
-    def _classical(self) -> Receiver:
-        """The same receiver, untrained and at its usual depth."""
-        start = self._start.receiver
-        if not start.is_unfolded:
-            return with_options(start, iterations=None)
-        with seeded_layers(self.keys.seed):
-            return type(start)(**start.options.model_dump(exclude={"iterations"}))
 
 
 def train(link: Link | str, receiver: GivenReceiver, **keys: Any) -> Receiver:
@@ -231,8 +226,8 @@ def train(link: Link | str, receiver: GivenReceiver, **keys: Any) -> Receiver:
 
     Args:
         link: a link, or its name.
-        receiver: a name, a class or an instance. "name:weights" fine-tunes, as does an instance
-            that has weights.
+        receiver: a name, a class, an instance or a `chain`. "name:weights" fine-tunes, as does an
+            instance that has weights. `learn=["detector"]` trains one part of a chain alone.
         keys: the `trainer.` keys, such as `max_steps`; `iterations`, the number of layers; and
             `seed`, `precision`, `device`, `threads`, `wandb` and `out`. With `out`, the run has
             the command's folder, and continues there. Without it, nothing is written.
@@ -251,10 +246,8 @@ def train(link: Link | str, receiver: GivenReceiver, **keys: Any) -> Receiver:
     run = {key: keys.pop(key) for key in _RUN_KEYS if key in keys}
     start = make_contender(receiver, link, Plan(seed=run.get("seed", 0)).seed)
     if "iterations" in keys:
-        deeper = with_options(start.receiver, iterations=keys.pop("iterations"))
-        start = Contender(
-            deeper, start.keys | {"iterations": deeper.options.iterations}, start.weights
-        )
+        depth = {"iterations": plain(keys.pop("iterations"))}
+        start = Contender(with_options(start.receiver, **depth), start.keys | depth, start.weights)
     checked = TrainKeys(
         link=link_keys(link),
         receiver=start.keys,

@@ -25,7 +25,7 @@ from unfolded.training.interrupts import Interrupted, Interrupts, end_children
 from unfolded.training.job import Job
 from unfolded.training.keeper import CheckpointFiles, Keeper, Record, Report
 from unfolded.training.module import ReceiverModule
-from unfolded.training.weights import adopt
+from unfolded.unfolding.weights import adopt
 
 _DATA_KEYS = ("blocks", "snr_db", "variations", "validate_every", "validation_batches")
 _MODULE_KEYS = tuple(inspect.signature(ReceiverModule).parameters)[1:]

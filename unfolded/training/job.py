@@ -8,14 +8,14 @@ import torch
 from unfolded.dsp.random import Precision, find_device, parse_device, seeded_layers
 from unfolded.errors import InputError
 from unfolded.links.base import Link
-from unfolded.receivers.base import Receiver
-from unfolded.receivers.origin import current_origin
 from unfolded.settings import as_data, plain
 from unfolded.training.cluster import check_tasks
 from unfolded.training.settings import TrainerSettings
 from unfolded.training.stream import Stream
 from unfolded.training.targets import make_callbacks, make_optimizer, make_scheduler
 from unfolded.training.transmitter import check_design
+from unfolded.unfolding.origin import current_origin
+from unfolded.unfolding.receiver import Receiver
 
 
 class Job:
@@ -62,15 +62,13 @@ class Job:
 
 
 def unfold(receiver: Receiver, settings: TrainerSettings, link: Link | None = None) -> None:
-    if receiver.is_unfolded and settings.shared and not receiver.is_shared:
-        raise InputError("trainer.shared=true, but the weights have values for each layer")
-    if receiver.is_shared and settings.schedule == "layerwise":
-        raise InputError("trainer.schedule=layerwise, but the weights' values are shared")
-    if link is not None:
-        receiver.depth = receiver.depth_on(link)
-    in_use = receiver.learnables_on(link) if link else receiver.learnables_in_use
-    receiver.unfold(settings.learn or in_use, settings.shared)
-    if not any(parameter.requires_grad for parameter in receiver.parameters()):
+    receiver.unfold_on(link, settings.learn, settings.shared)
+    for part in (part for part in receiver.named_parts().values() if part.is_learning):
+        if settings.shared and not part.is_shared:
+            raise InputError("trainer.shared=true, but the weights have values for each layer")
+        if part.is_shared and settings.schedule == "layerwise":
+            raise InputError("trainer.schedule=layerwise, but the weights' values are shared")
+    if not receiver.is_learning:
         raise InputError(f"trainer.learn names no value in use at a depth of {receiver.depth}")
 
 

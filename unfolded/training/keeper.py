@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,8 @@ from unfolded.formats.tensors import load_tensors, save_tensors
 from unfolded.formats.versions import format_header
 from unfolded.training.data import LinkDataModule
 from unfolded.training.job import Job
-from unfolded.training.weights import describe_weights
+from unfolded.unfolding.origin import Origin
+from unfolded.unfolding.weights import describe_weights
 
 _VERSION = 2
 
@@ -96,11 +98,10 @@ class Keeper(Checkpoint):
         if not math.isfinite(loss):
             raise NumericalError(f"the validation loss is not finite at step {step}")
         if loss < self._best:
-            self._best, link = loss, self._job.link
+            self._best, origin = loss, Origin.on(self._job.link, module.design)
             training = self._job.description | {"outcome": {"step": step, "loss": loss}}
-            design = module.design or link.design_in_use
             self.best_weights = describe_weights(
-                module.receiver, link.name, link.as_stored(), training, design
+                module.receiver, replace(origin, training=training)
             )
             if self._folder and trainer.is_global_zero:
                 save_tensors(self._folder / "weights.pt", self.best_weights)

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded.errors import InputError
 from unfolded.evaluation.metrics import channel_errors
 from unfolded.links.blocks import Truth
-from unfolded.receivers.base import Estimate
+from unfolded.unfolding.states import Estimate, Reported
 
 LossKind = Literal["bits", "channel", "both"]
 
@@ -20,11 +20,11 @@ _CALIBRATION_WEIGHT = 0.1
 _BIT_FLOOR, _CHANNEL_FLOOR = 1e-3, 1e-9
 # Past this, a bit's loss grows only logarithmically. Else the few blocks that fail with great
 # confidence would decide every gradient.
-_LARGEST_SURPRISE = 8.0
+_LARGEST_ENTROPY = 8.0
 
 
 def layer_loss(
-    estimate: Estimate, truth: Truth, kind: LossKind, groups: int, rd_weight: float = 0.0
+    estimate: Reported, truth: Truth, kind: LossKind, groups: int, rd_weight: float = 0.0
 ) -> Tensor:
     """The logarithm of the bits' cross-entropy, of the NMSE, or a sum of both.
 
@@ -40,37 +40,36 @@ def layer_loss(
         ratio = by_group(errors) / (by_group(energy) + _CHANNEL_FLOOR)
         return (ratio + _CHANNEL_FLOOR).log().mean()
 
-    loss = estimate.llr.new_zeros(())
+    loss = truth.symbols.real.new_zeros(())
     if rd_weight:
         if "rd" not in estimate.channels:
             raise InputError(
                 "trainer.rd_weight needs an estimate of the second hop, as on mobile_relay"
             )
         loss = loss + rd_weight * level(*channel_errors(estimate, truth, "rd"))
-    if kind != "channel":
+    if kind != "channel" and isinstance(estimate, Estimate):
         llr, bits = estimate.llr[:, truth.scored_symbols], truth.bits[:, truth.scored_symbols]
         entropy = torch.nn.functional.softplus(torch.where(bits, -llr, llr))
-        beyond = (entropy / _LARGEST_SURPRISE).clamp_min(1).log()
-        entropy = entropy.clamp_max(_LARGEST_SURPRISE) + _LARGEST_SURPRISE * beyond
+        beyond = (entropy / _LARGEST_ENTROPY).clamp_min(1).log()
+        entropy = entropy.clamp_max(_LARGEST_ENTROPY) + _LARGEST_ENTROPY * beyond
         loss = loss + (by_group(entropy) + _BIT_FLOOR).log().mean()
     if kind != "bits":
         errors, energy = channel_errors(estimate, truth, "end_to_end")
         loss = loss + level(errors, energy) * (_CHANNEL_WEIGHT if kind == "both" else 1)
         if estimate.channel_variance is not None:
-            loss = loss + _CALIBRATION_WEIGHT * _miscalibration(estimate, errors)
+            stated = estimate.channel_variance[..., truth.scored_steps].flatten(1).sum(1)
+            loss = loss + _CALIBRATION_WEIGHT * _miscalibration(stated, errors)
     return loss
 
 
-def _miscalibration(estimate: Estimate, errors: Tensor) -> Tensor:
+def _miscalibration(stated: Tensor, errors: Tensor) -> Tensor:
     """0 if each block's error is as stated. It trains the statement, and leaves the error alone."""
-    assert estimate.channel_variance is not None
-    stated = estimate.channel_variance.flatten(1).sum(1)
     ratio = (errors.detach() + _CHANNEL_FLOOR) / (stated + _CHANNEL_FLOOR)
     return (ratio.log().square() + 1).sqrt().mean() - 1
 
 
 def deep_loss(
-    estimates: Sequence[Estimate],
+    estimates: Sequence[Reported],
     truth: Truth,
     kind: LossKind,
     groups: int,

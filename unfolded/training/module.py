@@ -14,11 +14,9 @@ from unfolded.evaluation.metrics import score
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation, Truth
 from unfolded.links.design import Design, TrainableDesign
-from unfolded.receivers import RECEIVERS, receiver_class
-from unfolded.receivers.base import Estimate, Origin, Receiver
-from unfolded.receivers.gradients import Backward
-from unfolded.receivers.origin import UNSAVED
-from unfolded.settings import as_data, import_name
+from unfolded.receivers.making import describe, make_receiver, rebuild
+from unfolded.receivers.names import whole
+from unfolded.settings import as_data
 from unfolded.training.data import LinkDataModule
 from unfolded.training.job import check_steps, unfold
 from unfolded.training.losses import LossKind, deep_loss, layer_loss
@@ -26,7 +24,11 @@ from unfolded.training.settings import Schedule, TrainerSettings
 from unfolded.training.stream import Batch, snr_groups
 from unfolded.training.targets import make_optimizer, make_scheduler
 from unfolded.training.transmitter import check_design, peak_penalty, peak_verdict, trainable_design
-from unfolded.training.weights import make_receiver
+from unfolded.unfolding.gradients import Backward
+from unfolded.unfolding.method import Method
+from unfolded.unfolding.origin import Origin, current_origin
+from unfolded.unfolding.receiver import Receiver, run
+from unfolded.unfolding.states import Estimate
 
 _WARM_UP_STEPS = 10
 
@@ -85,17 +87,14 @@ class ReceiverModule(LightningModule):
         unfold(self.receiver, self.settings)
         if not self.receiver.training:  # Lightning leaves the mode as it finds it
             self.receiver.train()
+        later = "design", "papr_db", "rd_weight", "recompute", "window"
         keys = ["loss", "learning_rate", "learn", "shared", "schedule"]
-        keys += [
-            k
-            for k in ("design", "papr_db", "rd_weight", "recompute", "window")
-            if getattr(self.settings, k)
-        ]
+        keys += [key for key in later if getattr(self.settings, key)]
         keys += [
             k for k in ("optimizer", "scheduler") if isinstance(getattr(self.settings, k), dict)
         ]
         saved = {key: as_data(getattr(self.settings, key)) for key in keys}
-        self.save_hyperparameters({"receiver": _describe(self.receiver)} | saved)
+        self.save_hyperparameters({"receiver": describe(self.receiver)} | saved)
         self.step_loss = math.nan  # of the last step, over its batches and all processes
         self._losses: list[Tensor] = []
         self._steps = math.inf
@@ -154,14 +153,14 @@ class ReceiverModule(LightningModule):
         check_steps(self.receiver, self.settings, self._steps)
         link = getattr(getattr(self.trainer, "datamodule", None), "link", None)
         if isinstance(link, Link):
-            self._trained_for(link.name, link.as_stored(), self.design or link.design_in_use)
+            self._set_origin(Origin.on(link, self.design))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if origin := self.receiver.origin:
-            checkpoint["trained_for"] = [origin.link, origin.record.get("link_settings", {})]
+        if (origin := current_origin(self.receiver)) and origin.link:
+            checkpoint["trained_for"] = [origin.link, origin.link_settings]
         if self.design:
             checkpoint["design_rules"] = self.design.rules
-        if design := self.design or (origin and origin.design):
+        if design := self.design or self.receiver.trained_design:
             # For a design in training these are its start; the state holds how far it has moved.
             arrays = {name: torch.tensor(array) for name, array in design.arrays.items()}
             checkpoint["design"] = [design.link, arrays]
@@ -174,12 +173,15 @@ class ReceiverModule(LightningModule):
             )
         if "trained_for" in checkpoint:
             link, settings = checkpoint["trained_for"]
-            self._trained_for(link, settings, design)
+            self._set_origin(Origin(link=link, link_settings=settings, design=design))
 
     def training_step(self, batch: Batch, *_: Any) -> Tensor:
         (observation, truth), layers, kind = batch, self._stage()[0], self._loss_kind
         with Backward(self.settings.recompute, self.settings.window).applied():
-            estimates, groups = self.receiver(observation, layers[-1]), snr_groups(len(truth.bits))
+            estimates, groups = (
+                run(self.receiver, observation, truth, layers[-1]),
+                snr_groups(len(truth.bits)),
+            )
         if self.settings.schedule == "end_to_end":
             loss = self._deep_loss(estimates, truth)
         else:
@@ -206,8 +208,7 @@ class ReceiverModule(LightningModule):
             )
         layers, step, steps = self._stage()
         if self.settings.schedule == "layerwise":
-            for part in self.receiver.learnables.values():
-                part.keep_gradients(layers)
+            self.receiver.keep_gradients(layers)
             if step == 0:  # momentum would go on moving the layers that are now frozen
                 optimizer.state.clear()
         if not self.trainer.lr_scheduler_configs:
@@ -228,7 +229,7 @@ class ReceiverModule(LightningModule):
 
     def _score(self, split: str, batch: Batch) -> None:
         observation, truth = batch
-        estimates, blocks = self.receiver(observation), len(truth.bits)
+        estimates, blocks = run(self.receiver, observation, truth), len(truth.bits)
         loss = self._deep_loss(estimates, truth)
         scores = {"loss": float(loss) + self._past_limit(observation.link)} | score(
             estimates[-1], truth
@@ -257,6 +258,8 @@ class ReceiverModule(LightningModule):
 
     @property
     def _loss_kind(self) -> LossKind:
+        if not self.receiver.gives_symbols:
+            return "channel"
         needs_channel = self.receiver.learns_from_channel and self.settings.loss == "bits"
         return "both" if needs_channel else self.settings.loss
 
@@ -270,9 +273,10 @@ class ReceiverModule(LightningModule):
         stage_steps = length if layer < depth else steps - depth * length
         return range(layer, layer + 1), self.global_step - layer * length, stage_steps
 
-    def _trained_for(self, link: str, settings: dict[str, Any], design: Design | None) -> None:
-        record = {"link_settings": settings}
-        self.receiver.origin = Origin(UNSAVED, link, "", "", record=record, design=design)
+    def _set_origin(self, origin: Origin) -> None:
+        for part in self.receiver.named_parts().values():
+            if part.is_learning:
+                part.origin = origin
 
 
 def _set_rate(optimizer: torch.optim.Optimizer, rate: float) -> None:
@@ -280,21 +284,7 @@ def _set_rate(optimizer: torch.optim.Optimizer, rate: float) -> None:
         group["lr"] = group["initial_lr"] = rate
 
 
-def _describe(receiver: Receiver) -> dict[str, Any]:
-    """What a checkpoint needs to build the receiver again."""
-    return {
-        "name": import_name(type(receiver), RECEIVERS),
-        "options": receiver.options.as_stored() | {"iterations": receiver.depth},
-        "unfolded": [name for name, part in receiver.learnables.items() if part.is_unfolded],
-        "shared": receiver.is_shared,
-    }
-
-
 def _receiver(given: Receiver | type[Receiver] | str | Mapping[str, Any]) -> Receiver:
-    if isinstance(given, Receiver):
-        return given
-    if not isinstance(given, Mapping):
-        return make_receiver(given)
-    kind = receiver_class(given["name"])
-    receiver = kind(**kind.Options.former_values() | given["options"])
-    return receiver.unfold(given["unfolded"], given["shared"])
+    if isinstance(given, Method):
+        return whole(given)
+    return whole(rebuild(given) if isinstance(given, Mapping) else make_receiver(given))

@@ -10,8 +10,8 @@ from unfolded.evaluation.on_air import emitted
 from unfolded.links.base import Link
 from unfolded.links.design import TrainableDesign, declared_by
 from unfolded.links.emissions import mean_peak_ratio_db
-from unfolded.receivers.base import Receiver
 from unfolded.training.settings import TrainerSettings
+from unfolded.unfolding.receiver import Receiver
 
 # A training step measures the peaks on few symbols, so it aims this far below the limit.
 _SYMBOLS_A_STEP, _MARGIN_DB = 256, 0.1

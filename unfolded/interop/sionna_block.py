@@ -15,7 +15,7 @@ from unfolded.errors import InputError, NumericalError
 from unfolded.extras import sionna
 from unfolded.links.blocks import Observation
 from unfolded.links.mimo_uplink import MimoUplink
-from unfolded.training.weights import make_receiver
+from unfolded.receivers.making import make_receiver
 
 _NAME = "unfolded.sionna_estimator"
 
@@ -90,7 +90,8 @@ def _estimate(
     parts = []
     for samples in link.to_samples(tones * noise.rsqrt()).split(link.batch_size):
         known, unit = pilots.expand(len(samples), -1, -1, -1), noise.new_ones(len(samples))
-        parts.append(receiver.channel_only(Observation(link, samples, known, unit)))
+        observation = Observation(link, samples, known, unit)
+        parts.append(receiver.form(link).channel_only(observation, receiver.depth_on(link)))
     mean, variance = (torch.cat(each).transpose(1, 2) for each in zip(*parts, strict=True))
     if not (mean.sum() + variance.sum()).isfinite():
         raise NumericalError(f"{_NAME} gave NaN or infinity")

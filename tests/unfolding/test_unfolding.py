@@ -25,7 +25,7 @@ def set_to_classical(receiver):
 
 @pytest.mark.parametrize(("link", "name"), TRAINABLE)
 def test_unfolded_at_the_papers_settings_is_the_classical_receiver(link, name, monkeypatch):
-    monkeypatch.setattr("unfolded.receivers.values._LOG_LIMIT", math.inf)
+    monkeypatch.setattr("unfolded.unfolding.values._LOG_LIMIT", math.inf)
     observation, _ = small_link(link, name).draw(4, 15.0, precision="double")
     depth = min(RECEIVERS[name].default_iterations, 2)
     classical, unfolded = (

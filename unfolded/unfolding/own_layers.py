@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded.receivers.values import Learnable
+from unfolded.unfolding.values import Learnable
 
 
 @contextmanager

@@ -1,0 +1,151 @@
+"""Detection by expectation propagation (EP)."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from unfolded.detectors.cancellation import (
+    Cancellation,
+    Cancelled,
+    SoftSymbols,
+    ToneChannel,
+    soft_symbols,
+)
+from unfolded.detectors.propagation import Sites
+from unfolded.dsp.tensors import power
+from unfolded.errors import InputError
+from unfolded.links.base import Link
+from unfolded.links.mimo_operator import MimoOperator
+from unfolded.links.operator import Operator
+from unfolded.unfolding.detector import Detector
+from unfolded.unfolding.method import ReceiverOptions
+from unfolded.unfolding.states import Csi, SymbolEstimate
+from unfolded.unfolding.values import Layer, Network, Value
+
+_STEP_SIZES = {"complex": 0.8, "real": 0.1}
+
+
+class EpOptions(ReceiverOptions):
+    """`form=real` gives the real and imaginary part of each user's symbol a site of its own."""
+
+    form: Literal["complex", "real"] = "complex"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OverTones(SymbolEstimate):
+    detected: Cancelled
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OverUsers(SymbolEstimate):
+    gram: Tensor
+    matched: Tensor
+    sites: Sites
+    unbiased: Tensor  # (B, U, N), or (B, 2U, N) in the real form
+    error: Tensor
+
+
+class Ep(Detector, Cancellation):
+    """Expectation propagation: it cancels soft decisions on the other symbols, and filters again.
+
+    Where users share a tone, it filters over them jointly. The real form is the detector of
+    Céspedes, Olmos, Sánchez-Fernández and Perez-Cruz, IEEE Trans. Commun. 62(8), 2014.
+    """
+
+    name = "ep"
+    default_iterations = 8
+    Options = EpOptions
+    options: EpOptions
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.softness = Value(1.0, layers="steps")
+        self.step_size = Value(_STEP_SIZES[self.options.form], kind="fraction", layers="steps")
+        self.damping = Value(1.0, layers="steps")
+        self.channel_uncertainty = Value(1.0)
+        self.leakage = Value(1.0)
+        self.echo_removal = Value(1.0, size=2, layers="steps")
+        self.network = Network(11, 16, 4)
+
+    def check(self, link: Link) -> None:
+        super().check(link)
+        is_square = link.modulation == "qpsk" or link.modulation.endswith("qam")
+        if self.options.form == "real" and not (link.operator.has_users and is_square):
+            raise InputError("detector=ep with form=real needs users that share tones, and QAM")
+
+    def learnables_on(self, link: Link | None) -> list[str]:
+        if link is not None and link.operator.has_users:
+            return ["confidence", "softness", "step_size"]
+        return [name for name in self.learnables if link is None or name != "step_size"]
+
+    def start(self, operator: Any, csi: Csi, layer: Layer) -> SymbolEstimate:
+        if not operator.has_users:
+            sent = soft_symbols(operator, *operator.no_symbols())
+            return self._over_tones(operator, csi, sent, None, layer)
+        gram, matched = _user_system(operator, csi)
+        if self.options.form == "real":
+            gram = torch.cat([_parts(gram), _parts(gram * 1j)], 2)
+            matched = _parts(matched)
+        return self._over_users(operator, gram, matched, Sites.unknown(matched))
+
+    def step(self, operator: Any, csi: Csi, state: Any, layer: Layer) -> SymbolEstimate:
+        if not operator.has_users:
+            sent = self.decide(operator, state.detected, layer)
+            new = self._over_tones(operator, csi, sent, state.detected.onsager, layer)
+            return replace(new, converged=new.detected.has_settled(state.detected))
+        symbols, posterior = state.unbiased, operator.link.constellation.posterior
+        variance, step = (
+            state.error * self.softness(layer)[..., None],
+            self.step_size(layer)[..., None],
+        )
+        if symbols.is_complex():
+            sites = state.sites.moved(symbols, state.error, *posterior(symbols, variance), step)
+        else:  # a point with this value on both axes has twice its variance, as complex noise does
+            mean, spread = posterior(torch.complex(symbols, symbols), variance)
+            sites = state.sites.moved_in_precision(symbols, state.error, mean.real, spread, step)
+        return self._over_users(operator, state.gram, state.matched, sites)
+
+    def _over_tones(
+        self,
+        operator: Operator[Any],
+        csi: Csi,
+        sent: SoftSymbols,
+        onsager: Tensor | None,
+        layer: Layer,
+    ) -> _OverTones:
+        error = csi.variance * self.channel_uncertainty(layer)[..., None, None, None]
+        residual = operator.received - operator.basis.apply(csi.response, sent.grid)
+        channel = ToneChannel(csi.response, power(csi.response), error, residual)
+        found = self.cancel(operator, sent, channel, onsager, layer)
+        return _OverTones(symbols=found.symbols, variance=found.variance, detected=found)
+
+    def _over_users(
+        self, operator: MimoOperator, gram: Tensor, matched: Tensor, sites: Sites
+    ) -> _OverUsers:
+        unbiased, error, _ = sites.filtered(gram, matched)
+        symbols, variance, llr = unbiased.flatten(1), error.flatten(1), None
+        if not symbols.is_complex():
+            symbols, variances = torch.complex(*symbols.chunk(2, 1)), variance.chunk(2, 1)
+            # Even bits lie on the real axis, and odd bits on the imaginary one.
+            by_axis = torch.stack(variances, -1).repeat(
+                1, 1, operator.link.constellation.bits_per_symbol // 2
+            )
+            variance = by_axis.mean(-1)
+            llr = operator.link.constellation.llr(symbols, torch.ones_like(variance)) / by_axis
+        carried = {"gram": gram, "matched": matched, "unbiased": unbiased, "error": error}
+        return _OverUsers(symbols=symbols, variance=variance, llr=llr, sites=sites, **carried)
+
+
+def _user_system(operator: MimoOperator, csi: Csi) -> tuple[Tensor, Tensor]:
+    """The normal equations of each tone, for symbols of unit power."""
+    without_pilots = operator.received - operator.basis.apply(csi.response, operator.pilots)
+    gram, matched = operator.user_system(csi.response, without_pilots, csi.noise)
+    amplitudes = operator.amplitudes.expand(operator.link.symbol_count).view(matched.shape[1:])
+    return gram * (amplitudes * amplitudes[:, None]), matched * amplitudes
+
+
+def _parts(values: Tensor) -> Tensor:
+    """The real parts along axis 1, followed by the imaginary ones."""
+    return torch.cat([values.real, values.imag], 1)

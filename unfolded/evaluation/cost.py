@@ -1,0 +1,53 @@
+"""What a receiver costs: its learned values, and its multiplications and time for a block."""
+
+import statistics
+import time
+from dataclasses import dataclass
+
+from torch import nn
+
+from unfolded.dsp.random import seeded_layers
+from unfolded.evaluation.monte_carlo import Plan, draw_batches, estimates_of
+from unfolded.evaluation.multiplications import Multiplications
+from unfolded.links.base import Link
+from unfolded.unfolding.receiver import Receiver
+
+_TIMED_RUNS = 3
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What `cost` returns.
+
+    Attributes:
+        learned_values: the real numbers that training sets.
+        multiplications: real ones, for one block. A complex product counts as four.
+        seconds: for one block of a full batch, on this machine.
+    """
+
+    learned_values: int
+    multiplications: float
+    seconds: float
+
+
+def measure_cost(receiver: Receiver, link: Link, snr_db: float, plan: Plan) -> Cost:
+    """The cost on the plan's first batch. Tables that depend only on the link do not count."""
+    observation, truth = next(draw_batches(link, snr_db, plan, link.batch_size))
+    receiver.to(plan.device)
+
+    def timed() -> float:
+        began = time.perf_counter()
+        with seeded_layers(plan.seed):
+            estimates_of(receiver, observation, truth)
+        return time.perf_counter() - began
+
+    timed()  # makes the tables
+    with Multiplications() as counted:
+        timed()
+    seconds = statistics.median(timed() for _ in range(_TIMED_RUNS))
+    return Cost(learned_count(receiver), counted.count / link.batch_size, seconds / link.batch_size)
+
+
+def learned_count(module: nn.Module) -> int:
+    sized = (each for each in module.parameters() if not nn.parameter.is_lazy(each))
+    return sum(each.numel() * (1 + each.is_complex()) for each in sized)

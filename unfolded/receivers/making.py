@@ -1,0 +1,209 @@
+"""Making receivers and their parts by name, and making them again with other options."""
+
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from unfolded.errors import InputError, unknown
+from unfolded.formats.weights import (
+    for_dense_constellations,
+    read_weights,
+    shipped_design,
+    shipped_weights,
+)
+from unfolded.links.base import Link
+from unfolded.receivers.names import Named, check_role, method_class, name_of, named_parts
+from unfolded.unfolding.chain import ROLES, Chain
+from unfolded.unfolding.detector import Detector
+from unfolded.unfolding.method import Method
+from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.weights import holds_weights_of, load, set_depth
+
+
+def make_receiver(
+    name: str | type[Method],
+    *,
+    weights: str | Path | None = None,
+    link: Link | None = None,
+    **options: Any,
+) -> Any:
+    """The receiver, estimator or detector called `name`, or your own class or `module.Class`.
+
+    Args:
+        name: such as `vi`, `soft:pretrained` or `lmmse+ep`.
+        weights: a file or "pretrained". They bring their own depth and options, and leave the
+            receiver in evaluation mode. Without them it is classical. In a chain they go to each
+            part that they fit.
+        link: to have the fit checked now. "pretrained" needs it, and follows its modulation.
+        options: its `receiver.` keys, such as `iterations`. A chain also takes those of its parts,
+            as the dicts `estimator` and `detector`.
+
+    Examples:
+        >>> make_receiver("vi", iterations=3).depth
+        3
+        >>> make_receiver("lmmse+k_best", detector={"k": 16}).detector.options.k
+        16
+    """
+    parts, source = named_parts(name), None if weights is None else str(weights)
+    if source and (twice := [part.weights for part in parts.values() if part.weights]):
+        raise InputError(f"weights={source} is given beside :{twice[0]} in the name. Keep one.")
+    if "" in parts:
+        return _make(Named(parts[""].name, parts[""].weights or source), "", link, options)
+    bare = {role: method_class(part.name, role)() for role, part in parts.items()}
+    by_role = _options_by_role(bare, options)
+    for role in _fitting(bare, source, link) if source else ():
+        parts[role] = Named(parts[role].name, source)
+    return Chain(*(_make(parts[role], role, link, by_role[role]) for role in ROLES))
+
+
+def chain(
+    estimator: str | type[Receiver] | Receiver,
+    detector: str | type[Detector] | Detector,
+    *,
+    link: Link | None = None,
+) -> Receiver:
+    """The receiver that gives the channel of `estimator`, and its stated error, to `detector`.
+
+    The result holds its parts as `.estimator` and `.detector`. It goes wherever a receiver does.
+
+    Args:
+        estimator: a name, "name:weights", a class or an instance. A whole receiver will do.
+        detector: the same, of a detector.
+        link: to have the fit checked now. "name:pretrained" needs it.
+
+    Examples:
+        >>> chain("lmmse", "ep").name
+        'lmmse+ep'
+    """
+    parts: list[Any] = []
+    for role, given in zip(ROLES, (estimator, detector), strict=True):
+        if not isinstance(given, Method):
+            if "" not in (named := named_parts(given)):
+                raise InputError(f"the {role} {given} is itself a chain")
+            given = _make(named[""], role, None if named[""].weights is None else link, {})
+        if isinstance(given, Chain):
+            raise InputError(f"the {role} {given.name} is itself a chain: give its .{role}")
+        check_role(type(given), role)
+        parts.append(given)
+    receiver = Chain(*parts)
+    if link is not None:
+        receiver.check(link)
+    return receiver
+
+
+def with_options(method: Any, **changes: Any) -> Any:
+    """A copy of `method` with other options. Weights allow only another depth."""
+    if isinstance(method, Chain):
+        by_role = _options_by_role(parts := method.named_parts(), changes)
+        return Chain(*(with_options(parts[role], **by_role[role]) for role in ROLES))
+    options = method.options.replace(**changes)
+    others = [key for key in changes if getattr(options, key) != getattr(method.options, key)]
+    others = [key for key in others if key != "iterations"]
+    if others and method.is_unfolded:
+        was, now = (getattr(each, others[0]) for each in (method.options, options))
+        raise InputError(f"{method.name} was trained with receiver.{others[0]}={was}, not {now}")
+    if others:
+        changed = type(method)(**dict(iter(options)))
+        changed.load_state_dict(method.state_dict())
+        return changed
+    changed = copy.deepcopy(method)
+    if "iterations" in changes:
+        set_depth(changed, options.iterations, method.name)
+    return changed
+
+
+def untrained(start: Any, trained: Any) -> Any:
+    """`start` at its usual depth, without the weights of the parts that `trained` has learned."""
+    if isinstance(start, Chain):
+        pairs = ((getattr(start, role), getattr(trained, role)) for role in ROLES)
+        return Chain(*(untrained(old, new) if new.is_learning else old for old, new in pairs))
+    if not start.is_unfolded:
+        return with_options(start, iterations=None)
+    return type(start)(**start.options.model_dump(exclude={"iterations"}))
+
+
+def describe(method: Method) -> dict[str, Any]:
+    """What `rebuild` needs to make an unfolded method of the same shape."""
+    if isinstance(method, Chain):
+        return {role: describe(part) for role, part in method.named_parts().items()}
+    return {
+        "name": name_of(method),
+        "options": method.options.as_stored() | {"iterations": method.depth},
+        "unfolded": [name for name, part in method.learnables.items() if part.is_unfolded],
+        "shared": method.is_shared,
+    }
+
+
+def rebuild(described: Mapping[str, Any], role: str = "") -> Any:
+    if "name" not in described:
+        return Chain(*(rebuild(described[role], role) for role in ROLES))
+    kind = method_class(described["name"], role)
+    method = kind(**kind.Options.former_values() | described["options"])
+    return method.unfold(described["unfolded"], described["shared"]) if kind.trainable else method
+
+
+def _make(named: Named, role: str, link: Link | None, options: Mapping[str, Any]) -> Any:
+    kind, prefix = method_class(named.name, role), f"receiver.{role}." if role else "receiver."
+    try:
+        method = kind(**options)
+    except InputError as error:
+        raise InputError(str(error).replace("receiver.", prefix)) from None
+    if link is not None:
+        method.check(link)
+    if named.weights is None:
+        return method
+    path = _pretrained(method, link) if named.weights == "pretrained" else Path(named.weights)
+    method = load(path, named.weights, method)
+    if link is not None:
+        method.check(link)
+    return method
+
+
+def _options_by_role(parts: Mapping[str, Method], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Keys are `ROLE` with a mapping, `ROLE.KEY`, or `iterations` for the part that iterates."""
+    by_role: dict[str, dict[str, Any]] = {role: {} for role in ROLES}
+    for key, value in options.items():
+        role, _, own = key.partition(".")
+        if role in ROLES and (own or isinstance(value, Mapping)):
+            by_role[role] |= {own: value} if own else value
+        elif key != "iterations":
+            known = [f"receiver.{r}.{k}" for r, part in parts.items() for k, _ in part.options]
+            raise unknown("key", f"receiver.{key}", known)
+    if (steps := options.get("iterations")) is not None:
+        iterating = [role for role, part in parts.items() if part.has_step] or ["detector"]
+        if len(iterating) > 1:
+            raise InputError(
+                f"receiver.iterations={steps}: both parts iterate, so set "
+                "receiver.estimator.iterations or receiver.detector.iterations"
+            )
+        by_role[iterating[0]]["iterations"] = steps
+    return by_role
+
+
+def _fitting(parts: Mapping[str, Method], source: str, link: Link | None) -> list[str]:
+    """The roles of the parts that `source` has weights for."""
+    if source == "pretrained":
+        shipped = shipped_weights(link.name) if link else {}
+        roles = [role for role, part in parts.items() if part.name in shipped]
+    else:
+        content = read_weights(Path(source))
+        roles = [role for role, part in parts.items() if holds_weights_of(part, content)]
+    # If it has none, loading them says why.
+    return roles or [role for role, part in parts.items() if part.trainable][-1:] or ["detector"]
+
+
+def _pretrained(method: Method, link: Link | None) -> Path:
+    if link is None:
+        raise InputError("weights='pretrained' needs the link: give it as link=link")
+    with_design = shipped_design(link.name) if link.design == "pretrained" else None
+    if with_design and with_design.stem.split("-")[1] == method.name:
+        return with_design
+    shipped = shipped_weights(link.name)
+    if method.name not in shipped:
+        raise InputError(
+            f"weights=pretrained: none ship for {method.name} on {link.name} "
+            f"(they do for: {', '.join(shipped) or 'nothing'})"
+        )
+    path = shipped[method.name]
+    return for_dense_constellations(path) if link.constellation.bits_per_symbol > 2 else path

@@ -1,0 +1,1 @@
+"""The loop that every method runs, what it learns, and the parts of a receiver."""
