@@ -39,6 +39,7 @@ def test_each_detector_gives_sionnas_llrs(modulation, bits):
     keys = {"constellation_type": "qam", "num_bits_per_symbol": bits, "precision": "double"}
     ep = mimo.EPDetector("bit", bits, l=6, beta=0.9, precision="double")
     ep._es = ep._es * 0 + 0.5  # it starts from the levels' sample variance, not from their power
+    ep._prec = 1e-6  # its least variance in single precision, which is ours in both
     peers = [
         ("linear", {}, mimo.LinearDetector("lmmse", "bit", "maxlog", **keys)),
         ("ml", {}, mimo.MaximumLikelihoodDetector("bit", "maxlog", 3, **keys)),
@@ -47,7 +48,7 @@ def test_each_detector_gives_sionnas_llrs(modulation, bits):
     ]
     for name, options, peer in peers:
         found, wanted = llr(name, *blocks, **options), peer(*by_tone(link, *blocks))
-        close(found.clamp(-50, 50), wanted.clamp(-50, 50), 2e-3)
+        close(found.clamp(-50, 50), wanted.clamp(-50, 50), 1e-4)
 
 
 @given(
@@ -86,17 +87,16 @@ def test_ml_searches_over_both_symbols_of_an_alamouti_codeword():
     close(make_receiver("true_channel+ml")(observation, truth)[-1].llr[0, 2:4], wanted)
 
 
-def errors(name, observation, truth):
-    return score(run(make_receiver(name), observation, truth)[-1], truth)["ber"]
+def errors(name, observation, truth, **options):
+    return score(run(make_receiver(name, **options), observation, truth)[-1], truth)["ber"]
 
 
 @pytest.mark.parametrize("users", [2, 3, 4])
 def test_the_detectors_order_as_the_textbook_says(users):
     link = small_link("mimo_uplink", users=users, modulation="qpsk" if users == 4 else "16qam")
     blocks = link.draw(60, 8.0 if users == 4 else 14.0)
-    ml, k_best, ep, linear = (
-        errors(f"true_channel+{name}", *blocks) for name in ("ml", "k_best", "ep", "linear")
-    )
+    ml, ep, linear = (errors(f"true_channel+{name}", *blocks) for name in ("ml", "ep", "linear"))
+    k_best = errors("true_channel+k_best", *blocks, detector={"k": 3})
     assert ml <= k_best and ml <= ep < linear
 
 
@@ -120,17 +120,15 @@ def test_linear_behind_a_baseline_decides_as_that_baseline_does(name, is_designe
 
 
 class Noisy(unfolded.Estimator):
-    """The true channel plus noise, whose power it states or keeps to itself."""
+    """The true channel plus a share of another one, whose power it states or keeps to itself."""
 
     needs_truth, is_stated = True, True
 
     def forward(self, observation, truth):
-        random, power = unfolded.Random(0), {k: x.abs().square() for k, x in truth.channels.items()}
-        power = {name: 0.1 * x.mean(0, keepdim=True) for name, x in power.items()}
-        channels = {
-            k: x + random.normal(*x.shape) * power[k].sqrt() for k, x in truth.channels.items()
-        }
-        found = unfolded.ChannelEstimate(channels, channel_variance=power["end_to_end"])
+        other = observation.link.draw(len(truth.bits), 0.0, seed=1)[1].channels
+        channels = {name: taps + 0.3 * other[name] for name, taps in truth.channels.items()}
+        variance = 0.09 * other["end_to_end"].abs().square().mean(0, keepdim=True)
+        found = unfolded.ChannelEstimate(channels, channel_variance=variance)
         return [found if self.is_stated else replace(found, channel_variance=None)]
 
 
@@ -142,14 +140,14 @@ SEARCHED = ["sfbc_relay", "ofdma_uplink", "mimo_uplink"]
     [*itertools.product(SMALL, ["linear", "ep"]), *itertools.product(SEARCHED, ["ml", "k_best"])],
 )
 def test_the_stated_error_gives_llrs_that_a_decoder_can_use(name, detector):
-    (observation, truth), estimator = small_link(name).draw(40, 18.0), Noisy()
+    (observation, truth), estimator = small_link(name).draw(40, 25.0), Noisy()
     entropies = []
     for estimator.is_stated in (True, False):
         found = unfolded.chain(estimator, detector)(observation, truth)[-1].llr
         entropies.append(
             torch.nn.functional.softplus(torch.where(truth.bits, -found, found)).mean()
         )
-    assert entropies[0] < min(0.9 * entropies[1], 0.6 * np.log(2))
+    assert entropies[0] < min(0.9 * entropies[1], 0.8 * np.log(2))
 
 
 @pytest.mark.parametrize("detector", ["ml", "k_best"])

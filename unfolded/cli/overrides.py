@@ -28,6 +28,9 @@ def literal(text: str) -> str:
 def protect_text(override: str, keys: Collection[str], multirun: bool) -> str:
     """Quote the text that Hydra's grammar would trip over. `keys` are what may be interpolated."""
     key, _, value = override.partition("=")
+    if key.startswith(("receiver.estimator.", "receiver.detector.")):
+        # A sweep's own config lacks the keys of a swept chain. Its parts check them later.
+        return f"++{override}"
     if key == "receiver" and ":" in value:
         # To Hydra this is a config's name, in which a path's slashes would make folders.
         text = urllib.parse.quote(value.strip("'\""), "+:," if multirun else "+:")
