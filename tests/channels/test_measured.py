@@ -2,8 +2,10 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.stats
+import torch
 
-from tests.support import RELAYS, close, normal, small_link
+from tests.support import RELAYS, SMALL, close, normal, small_link
 from unfolded import Hop, InputError, Random, make_receiver, score
 from unfolded.channels.measured import measured_hop as load_hop
 from unfolded.channels.pool import Source
@@ -108,3 +110,26 @@ def test_soft_works_on_channels_from_a_file_on_every_link(tmp_path, name):
     )
     observation, truth = small_link(name, channel_file=tmp_path / "c.npy").draw(16, 25.0)
     assert score(make_receiver("soft")(observation)[-1], truth)["nmse_db"] < -17
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_a_block_draws_different_rows_or_the_link_refuses(tmp_path, name):
+    def link(rows):
+        shape = (rows, 4, 2) if name == "mimo_uplink" else (rows, 2)
+        np.save(path := tmp_path / f"c{rows}.npy", normal(*shape).numpy())
+        return small_link(name, channel_file=path)
+
+    needed = link(200).draw(1, 0.0)[1].rows.shape[1]
+    for split in ("train", "validation", "test"):
+        rows = link(10 * needed).draw(100, 0.0, split=split)[1].rows
+        assert all(len(set(block)) == needed for block in rows.tolist())
+    with pytest.raises(InputError, match=f"needs {needed} different.*file of {10 * needed} "):
+        link(10).draw(1, 0.0, split="validation")
+
+
+def test_every_order_of_different_rows_is_equally_likely(tmp_path):
+    np.save(tmp_path / "c.npy", np.arange(1, 21)[:, None] * 1j)
+    hop, random = measured_hop(tmp_path / "c.npy", 1), Random(0)
+    drawn = torch.cat([hop.draw(random, 12_000, n).imag.flatten(1) for n in (1, 2)], 1)
+    counts = drawn.unique(dim=0, return_counts=True)[1]
+    assert len(counts) == 4 * 3 * 2 and scipy.stats.chisquare(counts).pvalue > 0.01

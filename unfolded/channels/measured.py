@@ -27,8 +27,7 @@ class MeasuredHop(Hop):
     sample_rate_hz: float | None
 
     def draw(self, random: Random, *shape: int) -> Tensor:
-        pool = self.pool.of(random)
-        taps = pool[random.noting(random.integers(len(pool), *shape), len(pool))]
+        taps = self.pool.draw(random, *shape)
         return taps.expand(*taps.shape[:-1], len(self.time))
 
 

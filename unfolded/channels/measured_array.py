@@ -50,11 +50,7 @@ class MeasuredArray:
         self.sample_rate_hz = facts.get("sample_rate_hz")
 
     def draw(self, random: Random, blocks: int, users: int) -> Tensor:
-        """(blocks, users, antennas, symbols, tones). Users of a block differ, if enough do."""
-        pool = self.pool.of(random)
-        rows = random.integers(len(pool), blocks, 1) + constant(np.arange(users), pool) * (
-            1 + random.integers(max(1, len(pool) // users), blocks, 1)
-        )
-        drawn = pool[random.noting(rows % len(pool), len(pool))]
+        """Draw (blocks, users, antennas, symbols, tones), with another row for each user."""
+        drawn = self.pool.draw(random, blocks, users)
         drawn = drawn if self._waves is None else drawn @ constant(self._waves, drawn)
         return drawn.expand(-1, -1, -1, self._symbols, -1)

@@ -1,10 +1,12 @@
 """The realisations of a file, split into training, validation and test."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from unfolded.channels.evidence import MIN_REALISATIONS
@@ -88,6 +90,21 @@ class Pool:
         self.splits = {name: x / np.sqrt(scale) for name, x in zip(names, parts, strict=True)}
         self.doubts = list(doubts_of_energy(path, self.splits))
 
-    def of(self, random: Random) -> Tensor:
-        """The batch's split."""
-        return constant(self.splits[random.split], random.normal(1))
+    def draw(self, random: Random, *shape: int) -> Tensor:
+        """Draw rows (*shape, ...) of the batch's split. The first axis counts blocks.
+
+        A block draws without replacement, also across the calls for its several hops. Rows repeat
+        only once it has used them all, and `Link.draw` refuses such a block.
+        """
+        split = constant(self.splits[random.split], random.normal(1))
+        count, blocks = len(split), shape[0] if shape else 1
+        earlier = [x.reshape(blocks, -1) for x, _ in random.rows_taken if x.shape[:1] == (blocks,)]
+        rows = torch.cat([random.integers(1, blocks, 0), *earlier], 1)
+        first = rows.shape[1]
+        for index in range(first, first + math.prod(shape[1:])):
+            used = rows[:, index - index % count :].sort(1).values
+            rank = random.integers(count - used.shape[1], blocks, 1)
+            # The free row of this rank lies past each used one with at most `rank` free rows below.
+            free_below = used - torch.arange(used.shape[1], device=used.device)
+            rows = torch.cat([rows, rank + (free_below <= rank).sum(1, keepdim=True)], 1)
+        return split[random.noting(rows[:, first:].reshape(shape), count)]

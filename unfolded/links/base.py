@@ -22,7 +22,7 @@ from unfolded.links.blocks import Channels, Observation, Truth
 from unfolded.links.caching import per_link
 from unfolded.links.design import Changes, Design, as_array, declared_by, given_design
 from unfolded.links.emissions import listening, radiate
-from unfolded.links.hops import make_hop
+from unfolded.links.hops import make_hop, require_enough_rows
 from unfolded.links.impairments import window
 from unfolded.links.offsets import (
     draw_offsets,
@@ -284,6 +284,7 @@ class Link(Settings):
             indices = self.constellation.indices(own, blocks, self.symbol_count)
         symbols, bits = self.constellation.modulate(indices, noise_variance)
         samples, pilots, channels = self.transmit(symbols, noise_variance, random)
+        require_enough_rows(self, random, blocks)
         if offsets := draw_offsets(self, random, blocks):
             if not self._cuts_own_window:
                 samples = window(samples, -offsets.timing, samples.shape[-1])

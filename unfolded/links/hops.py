@@ -15,6 +15,7 @@ from unfolded.channels.pool import Source
 from unfolded.channels.profiles import SHAPES, WITH_LINE, paths, tap_powers
 from unfolded.channels.rays import RayHop, pulses
 from unfolded.channels.suspicions import mending
+from unfolded.dsp.random import Random
 from unfolded.errors import InputError, unwarned, warn
 
 if TYPE_CHECKING:
@@ -67,6 +68,18 @@ def faster_paths(link: Link, factors: tuple[float, ...]) -> list[list[Hop]]:
 def channel_source(link: Link) -> Source:
     splits, power, prior = (link.setting(f"channel_{x}") for x in ("splits", "power", "prior"))
     return Source(Path(link.channel_file or ""), splits, power, prior == "fitted")
+
+
+def require_enough_rows(link: Link, random: Random, blocks: int) -> None:
+    """Refuse blocks whose users, hops or antennas had to share a row of the channel file."""
+    taken = [(rows, count) for rows, count in random.rows_taken if rows.shape[:1] == (blocks,)]
+    needed = sum(rows.numel() for rows, _ in taken) // blocks
+    if taken and needed > (count := taken[0][1]):
+        raise InputError(
+            f"{link.channel_file}: a block needs {needed} different realisations, one for each "
+            f"user, hop and sending antenna, but the {random.split} split has {count}. A file of "
+            f"{10 * needed} realisations has enough in every split."
+        )
 
 
 def warn_of_file(link: Link, file: MeasuredHop | MeasuredArray, sample_rate_hz: float) -> None:
