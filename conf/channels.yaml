@@ -8,6 +8,9 @@ output: null # a .npz or .mat file for link.channel_file
 # Whatever is null is taken from the evidence, or asked for.
 variable: null # as NAME, or OUTER.INNER
 axes: null # of realisations, taps, tones, paths, time, antennas, users, parts
+header: null # whether a table's first row of numbers labels the columns
+label_columns: null # a table's columns that hold no channel, as [0,1]
+ragged: null # pad or commonest, for a cell whose entries differ in shape
 complex: null # halves, pairs or real
 pick: null # as {antennas:0}
 centred: null # whether the zero frequency is the middle tone
@@ -21,3 +24,5 @@ taps: null # keep at most this many
 steps: null # cut time into realisations of this many steps
 input_rate_hz: null # the file's sample rate
 sample_rate_hz: null # the link's
+
+max_error: 0.1 # the share of the energy that the taps may fail to rebuild

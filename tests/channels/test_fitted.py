@@ -66,7 +66,7 @@ def test_either_remedy_gives_splits_of_equal_energy(saved, keys):
 def test_a_file_at_another_rate_is_named(tmp_path):
     np.savez(tmp_path / "c.npz", taps=FLAT, format_version=1, antennas=1, sample_rate_hz=2e7)
     make_link("sfbc_relay", channel_file=tmp_path / "c.npz", sample_rate_hz=2e7)
-    with pytest.warns(SettingsWarning, match="sampled at 2e.07 Hz.*sample_rate_hz=1e.07"):
+    with pytest.warns(SettingsWarning, match="sampled at 2e.07 Hz.*sample_rate_hz=10000000"):
         make_link("sfbc_relay", channel_file=tmp_path / "c.npz")
 
 

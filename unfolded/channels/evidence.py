@@ -9,6 +9,8 @@ import scipy
 MIN_REALISATIONS = 10
 _MOST_VALUES = 2**20
 _SMOOTH, _SMOOTH_RUN = 0.8, 16
+# Four standard deviations of the ratio of two halves' powers, times the root of the values' count.
+_CHANCE_DB = 35.0
 
 
 def rows_along(values: np.ndarray, axis: int) -> np.ndarray:
@@ -27,18 +29,29 @@ def decibels(power: np.ndarray | float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Evidence:
-    """
+    """The signs by which an axis of taps, of tones and of time steps can be told apart.
+
     Attributes:
         decays: the power sits in a small, early part of the axis, as in a delay profile.
         is_smooth: neighbours nearly agree, as tones and time steps do.
         is_delayed: the phase falls along the axis, as a causal channel's does over tones.
         has_gaps: some entries are nearly empty in every line, as guard tones are.
+        is_compact: the power sits in a small part of the axis, early or late, and neighbours
+            there do not agree, as in clusters of paths.
+        fall_db: how much more power the first half has than the second, beyond chance.
     """
 
     decays: bool = False
     is_smooth: bool = False
     is_delayed: bool = False
     has_gaps: bool = False
+    is_compact: bool = False
+    fall_db: float = 0.0
+
+    @property
+    def is_level_and_smooth(self) -> bool:
+        """Whether the axis could hold tones or time steps, rather than an oversampled response."""
+        return self.is_smooth and not (self.decays or self.is_compact)
 
     @classmethod
     def along(cls, values: np.ndarray, axis: int) -> Self:
@@ -48,28 +61,55 @@ class Evidence:
         profile = np.mean(np.abs(rows) ** 2, 0)
         turns = np.mean(rows[:, 1:] * rows[:, :-1].conj(), 0)
         turns /= np.sqrt(profile[1:] * profile[:-1]) + 1e-150
+        halves = decibels(np.array([profile[: size // 2].sum(), profile[-(size // 2) :].sum()]))
+        fall_db = max(0.0, float(halves[0] - halves[1]) - _CHANCE_DB / np.sqrt(rows.size))
         run = min(_SMOOTH_RUN, size // 3) or 1
         means = scipy.ndimage.uniform_filter1d(turns, run, mode="constant")
         best = complex(means[np.abs(means).argmax()])
         # Few lines agree by chance.
         is_smooth = size >= 8 and abs(best) > _SMOOTH and len(rows) * run >= 16
-        if is_smooth and size >= 32:
-            profile = (
-                scipy.ndimage.median_filter(profile, 9, mode="mirror") + 1e-150
-            )  # junk tones are spikes
+        if is_smooth and size >= 32:  # junk tones are spikes
+            profile = scipy.ndimage.median_filter(profile, 9, mode="mirror") + 1e-150
         profile = profile / profile.sum()
         occupied, middle = 1 / np.sum(profile**2) / size, profile @ np.arange(size) / (size - 1)
         is_smooth &= bool(size >= 16 or occupied > 0.6)  # the taps of a sinc also agree
         spread = np.sqrt(-2 * np.log(np.clip(abs(best), 1e-9, 1 - 1e-12)))
         is_early = bool(occupied < 0.6 and middle < 0.45 and len(rows) >= 8)
+        # The faint skirts of a sinc agree but for their sign, so ask where the power is.
+        turn = complex(np.minimum(profile[1:], profile[:-1]) @ turns)
+        agrees = is_smooth and abs(turn) > 0.5 and abs(np.angle(turn)) < 0.75 * np.pi
         # A smooth plateau early on is a band of tones, or a heavily oversampled response.
-        is_plateau = is_smooth and np.sum(profile > profile.max() / 2) >= _SMOOTH_RUN + 4
+        is_plateau = agrees and np.sum(profile > profile.max() / 2) >= _SMOOTH_RUN + 4
+        is_empty, is_strong = profile < 1e-2 * profile.max(), profile > 0.1 * profile.max()
         return cls(
             is_early and not is_plateau,
             is_smooth,
             bool(is_smooth and -np.angle(best) > 0.3 * spread),
-            bool(np.mean(profile < 1e-2 * profile.max()) > 0.05 and not is_early),
+            # A band ends at an edge, whereas a delay profile fades out.
+            bool(is_empty.mean() > 0.05 and is_strong[~is_empty].mean() > 0.7 and not is_early),
+            bool(occupied < 0.25 and not agrees),
+            fall_db,
         )
+
+
+def is_counter(line: np.ndarray, others: np.ndarray) -> bool:
+    """Whether a row or column is an index, a time or a delay, unlike the `others` (lines, n)."""
+
+    def is_whole(values: np.ndarray) -> bool:
+        return bool(np.all(np.nan_to_num(values) == np.nan_to_num(values).round()))
+
+    def is_monotonic(values: np.ndarray) -> np.ndarray:
+        signs = np.sign(np.diff(values.real))
+        return np.abs(signs.sum(-1)) >= np.maximum(np.abs(signs).sum(-1), signs.shape[-1] / 2)
+
+    if len(line) < 3 or not others.size or line.imag.any() or not np.ptp(line.real) > 0:
+        return False
+    others, steps = others[:: 1 + len(others) // 64], np.diff(line.real)
+    if is_whole(line) and not is_whole(others) and len(np.unique(line)) > 2:
+        return True
+    # A few values are in order by chance.
+    is_sure = len(line) >= MIN_REALISATIONS or line[0] == 0 or np.allclose(steps, steps[0], atol=0)
+    return bool(is_sure and is_monotonic(line) and np.mean(is_monotonic(others)) < 0.25)
 
 
 def parts_along(values: np.ndarray, axis: int) -> str | None:

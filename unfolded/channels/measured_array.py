@@ -6,25 +6,45 @@ from torch import Tensor
 from unfolded.channels.evidence import MIN_REALISATIONS
 from unfolded.channels.pool import Pool, Source
 from unfolded.channels.profiles import MAX_TAPS
-from unfolded.channels.suspicions import doubts_of_layout
+from unfolded.channels.suspicions import (
+    LayoutError,
+    Suspicion,
+    axes_key,
+    energy_suspicions,
+    layout_suspicions,
+)
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant
 from unfolded.errors import InputError
+from unfolded.formats.arrays import ArrayFile
 
 
 class MeasuredArray:
     """A file's `taps` (realisations, antennas, taps[, symbols]), or its `tones` likewise.
 
+    Where `unfolded channels` kept frequency responses on the link's tones, those are drawn.
+
     Args:
-        cycles: the frequency of each used tone, in cycles a sample.
+        tones: the distance of each used tone from the carrier, on a grid of `subcarriers`.
     """
 
-    def __init__(self, source: Source, antennas: int, symbols: int, cycles: np.ndarray) -> None:
+    def __init__(
+        self, source: Source, antennas: int, symbols: int, tones: np.ndarray, subcarriers: int
+    ) -> None:
         path, (name, values, facts) = source.path, source.read("taps", "tones")
+        self.sample_rate_hz = facts.get("sample_rate_hz")
+        if size := facts.get("fft_size"):
+            responses = _responses_on(ArrayFile(path), tones, size == subcarriers)
+            if responses is not None:
+                name, values = "tones", responses
+                # The tones keep their spacing, however wide the link's grid is.
+                self.sample_rate_hz = (
+                    self.sample_rate_hz and self.sample_rate_hz * subcarriers / size
+                )
         if facts and values.ndim > 1:  # `unfolded channels` lays the antennas along the first axis
             each = max(1, int(facts.get("antennas", 1)))
             values = values[: len(values) // each * each].reshape(-1, each, *values.shape[1:])
-        shape, most = values.shape, len(cycles) if name == "tones" else MAX_TAPS
+        shape, most = values.shape, len(tones) if name == "tones" else MAX_TAPS
         if (
             values.ndim not in (3, 4)
             or len(values) < MIN_REALISATIONS
@@ -32,25 +52,37 @@ class MeasuredArray:
             or not (most if name == "tones" else 1) <= shape[2] <= most
         ):
             count = f"{most} tones" if name == "tones" else f"up to {most} taps"
-            raise source.refusal(
+            problem = (
                 f"{path}: the shape {shape} is not (at least {MIN_REALISATIONS} realisations, "
-                f"link.antennas={antennas}, {count}), with or without a last axis of symbols"
+                f"link.antennas={antennas}, {count}), with or without a last axis of symbols."
             )
-        self.doubts = [] if facts or name == "tones" else list(doubts_of_layout(path, values, 2))
+            swapped = axes_key(["realisations", name, "antennas", "time"][: values.ndim])
+            raise LayoutError(Suspicion(problem, ("", swapped), antennas))
+        names = ["realisations", "antennas", name, "time"][: values.ndim]
+        self.suspicions = [] if facts else list(layout_suspicions(values, names))
         values = values.reshape(*shape[:3], -1).swapaxes(2, 3)
         if 1 < values.shape[2] < symbols:
             raise InputError(f"{path}: has {values.shape[2]} symbols, but a slot needs {symbols}")
         self._symbols, self._waves = symbols, None
         self.taps = shape[2] if name == "taps" else 0
         if self.taps:
-            self._waves = np.exp(-2j * np.pi * np.outer(np.arange(self.taps), cycles))
-        values = values[:, :, :symbols].astype(complex)
-        self.pool = Pool(source, values, self.taps or 1)
-        self.doubts += self.pool.doubts
-        self.sample_rate_hz = facts.get("sample_rate_hz")
+            self._waves = np.exp(-2j * np.pi * np.outer(np.arange(self.taps), tones / subcarriers))
+        self.pool = Pool(source, values[:, :, :symbols].astype(complex), self.taps or 1)
+        self.suspicions += energy_suspicions(self.pool.splits, names)
 
     def draw(self, random: Random, blocks: int, users: int) -> Tensor:
         """Draw (blocks, users, antennas, symbols, tones), with another row for each user."""
         drawn = self.pool.draw(random, blocks, users)
         drawn = drawn if self._waves is None else drawn @ constant(self._waves, drawn)
         return drawn.expand(-1, -1, -1, self._symbols, -1)
+
+
+def _responses_on(file: ArrayFile, tones: np.ndarray, is_same_grid: bool) -> np.ndarray | None:
+    """Return the stored responses on a link's `tones`, or None if they do not cover those."""
+    stored, responses = file.read("response_tones").ravel(), file.read("responses")
+    if responses.shape[1:2] != stored.shape:
+        raise InputError(f"{file.path}: damaged, 'response_tones' does not fit 'responses'")
+    if np.isin(tones, stored).all() and (is_same_grid or len(tones) == len(stored)):
+        return responses[:, np.searchsorted(stored, tones)]
+    # Columns without gaps stand for the used tones, as those of a variable `tones` do.
+    return responses if len(tones) == len(stored) == np.ptp(stored) + 1 else None

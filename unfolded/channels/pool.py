@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded.channels.evidence import MIN_REALISATIONS
-from unfolded.channels.suspicions import doubts_of_energy, is_dead, mending, row_energy
+from unfolded.channels.suspicions import LayoutError, Suspicion, is_dead, row_energy
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant
 from unfolded.errors import InputError
@@ -20,9 +20,9 @@ from unfolded.formats.versions import check_version
 Splits = Literal["contiguous", "shuffled"]
 Power = Literal["file", "realisation"]
 
-VERSION = 1
+VERSION = 2
 # Variables that describe the channels of a file.
-FACTS = ("format_version", "sample_rate_hz", "antennas")
+FACTS = ("format_version", "sample_rate_hz", "antennas", "fft_size")
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,10 @@ class Source:
     def stamp(self) -> object:
         return self.path.is_file() and (self.path.stat().st_mtime_ns, self.path.stat().st_size)
 
-    def refusal(self, message: object) -> InputError:
-        return InputError(f"{str(message).rstrip('.')}. Other layouts: {mending(self.path)}.")
-
     def read(self, *names: str) -> tuple[str, np.ndarray, dict[str, float]]:
         """The name and values of the one variable among `names`, or the only one; and `FACTS`."""
         if self.path.suffix.lower() not in SUFFIXES and self.path.is_file():
-            raise self.refusal(f"{self.path}: expected a .npy, .npz or .mat file")
+            raise LayoutError(Suspicion(f"{self.path}: expected a .npy, .npz or .mat file.", ("",)))
         file = ArrayFile(self.path)
         found = [name for name in names if name in file.names] or [names[0]]
         if len(found) > 1:
@@ -58,7 +55,7 @@ class Source:
             try:
                 file.read(name)
             except InputError as error:
-                raise self.refusal(error) from None
+                raise LayoutError(Suspicion(f"{str(error).rstrip('.')}.", ("",))) from None
         return found[0], file.read(name), facts
 
 
@@ -88,7 +85,6 @@ class Pool:
             raise InputError(f"{path}: the training split (the first 70 %) has no usable energy")
         names = "train", "validation", "test"
         self.splits = {name: x / np.sqrt(scale) for name, x in zip(names, parts, strict=True)}
-        self.doubts = list(doubts_of_energy(path, self.splits))
 
     def draw(self, random: Random, *shape: int) -> Tensor:
         """Draw rows (*shape, ...) of the batch's split. The first axis counts blocks.

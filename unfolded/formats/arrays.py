@@ -46,7 +46,7 @@ class ArrayFile:
         if name not in self.variables:
             found = ", ".join(self.names) or "none"
             raise InputError(f"{self.path}: no variable '{name}' (found: {found})")
-        shape, numeric, load = self.variables[name]
+        shape, numeric, load, _ = self.variables[name]
         where = f"{self.path}: '{name}'"
         if not numeric:
             raise InputError(

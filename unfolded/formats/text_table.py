@@ -1,8 +1,9 @@
 """A table of real or complex numbers in a text or CSV file."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -22,19 +23,31 @@ _SPACED_SIGN = re.compile(r"(?<=[\dnN.]) +([+-]) +(?=[\d.nN])")
 # Only a line with a word is a title. Any other is data, and so cannot be skipped if damaged.
 _WORD = re.compile(r"[^\W\d_eij]|[^\W\d_]{2}", re.IGNORECASE)
 _LONE_NUMBER = re.compile(rf"(?<![\w.])(?:{UNSIGNED})[ij]?(?![\w.])")
-_LONGEST_CELL = 200
+_NAME = re.compile(r"[^\W\d][\w :/\[\]()]*")
+_DATE_OR_TIME = re.compile(r"\d[:/]\d|\d[-.]\d+[-.]\d")
+_LONGEST_CELL, _SAMPLE_ROWS = 200, 9
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """`names` are those of the columns, if a line gives them. `notes` say what was left out."""
+    """The numbers of a text file.
+
+    Attributes:
+        names: those of the columns, if a line gives them.
+        notes: what was left out.
+        is_complex: which values were written with an imaginary part, even one of 0.
+        text_columns: those that hold words or dates. Their values number the different texts.
+    """
 
     values: np.ndarray
     names: list[str]
     notes: list[str]
+    is_complex: np.ndarray
+    text_columns: list[int]
 
 
 def read_table(path: Path) -> TextTable:
+    """Read the rows of numbers, below any titles and comments."""
     lines = read_lines(path, _MAX_BYTES)
     if any(line.startswith(("# Created by Octave", "# name: ")) for line in lines[:3]):
         raise InputError(f"{path}: is in Octave's text format. Save it again with `save -v7`.")
@@ -51,20 +64,57 @@ def read_table(path: Path) -> TextTable:
     def cells() -> Iterator[tuple[int, list[str]]]:
         return ((number, _cells(path, number, line, delimiter)) for number, line in data)
 
+    top, *sample = (row for _, row in islice(cells(), 1 + _SAMPLE_ROWS))
+    texts: dict[int, dict[str, int]] = {column: {} for column in _text_columns(sample)}
+    names = _cells(path, above[-1][0], above[-1][1].lstrip("#% "), delimiter) if above else []
+    if sample and len(top) == len(sample[0]) and _is_header(top, texts):
+        names, data = top, data[1:]
     numbers = (
-        (n, x) for n, row in cells() for cell in row for x in NUMBER.findall(cell[:_LONGEST_CELL])
+        (number, found)
+        for number, row in cells()
+        for column, cell in enumerate(row)
+        if column not in texts
+        for found in NUMBER.findall(cell[:_LONGEST_CELL])
     )
     mark = decimal_mark(path, numbers, delimiter)
     rows: list[np.ndarray] = []
+    is_complex = []
     for number, row in cells():
-        if not rows and row[:1] == [""] and row[1:] == list(map(str, range(len(row) - 1))):
-            row[0] = "nan"  # the corner of a table with numbered rows and columns
         if rows and len(row) != len(rows[0]):
             usual = f"line {data[0][0]} has {len(rows[0])}"
             raise InputError(f"{path}, line {number}: {len(row)} values, but {usual}")
-        rows.append(np.array([_value(path, number, cell, mark) for cell in row]))
-    names = _cells(path, above[-1][0], above[-1][1].lstrip("#% "), delimiter) if above else []
-    return _without_counters(np.stack(rows), names * (len(names) == len(rows[0])), notes)
+        values = [
+            texts[column].setdefault(cell, len(texts[column]))
+            if column in texts
+            else _value(path, number, cell, mark)
+            for column, cell in enumerate(row)
+        ]
+        rows.append(np.array(values) + 0.0)
+        is_complex.append(np.array([isinstance(value, complex) for value in values]))
+    names *= len(names) == len(rows[0])
+    return TextTable(np.stack(rows), names, notes, np.stack(is_complex), list(texts))
+
+
+def _text_columns(sample: list[list[str]]) -> list[int]:
+    """Find the few columns that hold a word or a date in every row of a full sample."""
+
+    def is_text(cell: str) -> bool:
+        is_value = _VALUE.fullmatch(cell) or re.match(r"#|[+-]?inf", cell, re.IGNORECASE)
+        return not is_value and bool(_WORD.search(cell) or _DATE_OR_TIME.search(cell))
+
+    columns = list(zip(*sample, strict=False)) if len(sample) == _SAMPLE_ROWS else []
+    found = [n for n, cells in enumerate(columns) if all(is_text(x[:_LONGEST_CELL]) for x in cells)]
+    return found if 2 * len(found) <= len(columns) else []
+
+
+def _is_header(row: list[str], text_columns: Container[int]) -> bool:
+    """Whether a row mixes numbers with names or an empty corner, as `time,0,1,2` or `,0,1,2`."""
+    others = {column: cell for column, cell in enumerate(row) if not NUMBER.fullmatch(cell)}
+    return all(
+        (_NAME.fullmatch(cell) and not re.fullmatch("nan|inf", cell, re.IGNORECASE))
+        or (column, cell) == (0, "")
+        for column, cell in others.items()
+    ) and any(column not in text_columns or not cell for column, cell in others.items())
 
 
 def _is_comment(line: str) -> bool:
@@ -111,15 +161,3 @@ def _value(path: Path, number: int, cell: str, mark: str) -> float | complex:
         found = f"'{cell[:40]}' is not a finite number" if cell else "a value is missing"
         raise InputError(f"{path}, line {number}: {found}")
     return complex(parts[0], parts[1] + parts[2]) if match[2] or match[3] else parts[0]
-
-
-def _without_counters(values: np.ndarray, names: list[str], notes: list[str]) -> TextTable:
-    def counts(line: np.ndarray) -> bool:
-        return len(line) > 2 and line[0] in (0, 1) and bool(np.all(np.diff(line) == 1))
-
-    if len(values) > 1 and counts(values[0, int(np.isnan(values[0, 0])) :]):
-        values, notes = values[1:], [*notes, "left out the first row, which numbers the columns"]
-    if values.shape[1] > 1 and counts(values[:, 0]):
-        values, names = values[:, 1:], names[1:]
-        notes = [*notes, "left out the first column, which numbers the rows"]
-    return TextTable(values, names, notes)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import label, maximum_filter1d, median_filter, minimum_filter1d
+import scipy
 
 from unfolded.channels.evidence import decibels, rows_along
-from unfolded.importing.settings import Reading
+from unfolded.importing.settings import OpenQuestionError, Reading
 
 _EMPTY_DB, _SPIKE_DB = 25.0, 12.0
 _NARROWEST = 8
@@ -19,12 +19,20 @@ class Band(NamedTuple):
     share: float = 1.0  # of the file's bandwidth that the grid spans
 
 
-def find_band(values: np.ndarray, listed: np.ndarray | None, reading: Reading) -> Band:
-    """For `values` (realisations, antennas, columns, time), which are 0 where none is known."""
-    power, count = np.mean(np.abs(rows_along(values, 2)) ** 2, 0), values.shape[2]
+def find_band(
+    values: np.ndarray, listed: np.ndarray | None, is_centred: bool, reading: Reading
+) -> Band:
+    """Find the used tones of `values` (realisations, antennas, columns, time).
+
+    Args:
+        listed: each column's tone, if the file or the user gives it.
+        is_centred: whether the file says that the columns run from the lowest frequency up.
+    """
+    rows, count = rows_along(values, 2), values.shape[2]
+    power = np.mean(np.abs(rows) ** 2, 0)
     is_known, levels = power > 1e-14 * np.median(power[power > 0]), decibels(power)
     usual = levels.copy()
-    usual[is_known] = median_filter(levels[is_known], 9, mode="mirror")
+    usual[is_known] = scipy.ndimage.median_filter(levels[is_known], 9, mode="mirror")
     is_used = is_known & (levels > usual.max() - _EMPTY_DB) & (levels < usual + _SPIKE_DB)
     keys = reading.keys
     if listed is not None:
@@ -36,12 +44,13 @@ def find_band(values: np.ndarray, listed: np.ndarray | None, reading: Reading) -
     else:
         runs = [] if keys.band else sorted(_runs(is_used), key=lambda x: -np.median(levels[x]))
         if len(runs) > 1 and is_known[~is_used].mean() > 0.5:
-            raise reading.ask(
+            bands = [(run[0], run[-1]) for run in runs if run[0] < run[-1]]
+            raise OpenQuestionError(
                 "it has several bands, with noise between them.",
-                *(f"band=[{run[0]},{run[-1]}]" for run in runs if run[0] < run[-1]),
-                f"band=[0,{count - 1}] for all",
+                [f"band=[{first},{last}]" for first, last in (*bands, (0, count - 1))],
             )
-        band = _from_levels(is_used, runs, reading)
+        order = (True, "as the file says") if is_centred else _where_the_edge_is(rows, is_used)
+        band = _from_levels(is_used, runs, reading, order)
     kept = is_used[band.columns]
     if kept.sum() < 2:
         raise reading.refuse("fewer than two of its tones carry a channel.")
@@ -67,10 +76,10 @@ def _grid(tones: np.ndarray, reading: Reading) -> int:
 def _from_list(tones: np.ndarray, count: int, reading: Reading) -> Band:
     is_whole = np.all(tones == tones.real.round()) and np.abs(tones).max() <= 2**16
     if len(tones) != count or not is_whole or len(set(tones)) < count:
-        raise reading.ask(
+        raise reading.refuse(
             f"its list of {len(tones)} tones must give each of the {count} columns a whole "
-            "number of its own: its distance from the carrier, in spacings.",
-            "tones=[-2,-1,1,...]",
+            "number of its own: its distance from the carrier, in spacings, as in "
+            "tones=[-2,-1,1,2]."
         )
     tones = tones.real.astype(int)
     size = _grid(tones, reading)
@@ -94,15 +103,23 @@ def _around(columns: np.ndarray, count: int, reading: Reading) -> Band:
     return Band(columns, tones, size, size / count)
 
 
-def _from_levels(is_used: np.ndarray, runs: list[np.ndarray], reading: Reading) -> Band:
+def _from_levels(
+    is_used: np.ndarray,
+    runs: list[np.ndarray],
+    reading: Reading,
+    order: tuple[bool, str] | None = None,
+) -> Band:
+    """Place the columns on a grid. `order` is other evidence of `centred`, with its reason."""
     count, centred, reason = len(is_used), reading.keys.centred, "as given"
     if centred is None:
         centred, reason = _where_guards_are(is_used), "by where the guard tones are"
+    if centred is None and order:
+        centred, reason = order
     if centred is None and len(runs) == 1 and len(runs[0]) <= count // 2:
         return _around(runs[0], count, reading)
     if centred is None:
         problem = "no guard tones show whether the zero frequency is the middle tone or the first."
-        raise reading.ask(problem, "centred=true", "centred=false")
+        raise OpenQuestionError(problem, ["centred=true", "centred=false"])
     tones = np.arange(count) - count // 2
     size = _grid(tones, reading) if reading.keys.fft_size else count
     where = "middle" if centred else "first"
@@ -112,11 +129,22 @@ def _from_levels(is_used: np.ndarray, runs: list[np.ndarray], reading: Reading) 
 
 def _runs(is_used: np.ndarray) -> list[np.ndarray]:
     """The wide stretches of used tones, around the circle and across narrow gaps."""
-    closed = minimum_filter1d(maximum_filter1d(is_used, 5, mode="wrap"), 5, mode="wrap")
+    closed = scipy.ndimage.grey_closing(is_used, 5, mode="wrap")
     start = int(np.argmin(closed))
-    labels, count = label(np.roll(closed, -start))
+    labels, count = scipy.ndimage.label(np.roll(closed, -start))
     runs = [(np.flatnonzero(labels == n) + start) % len(is_used) for n in range(1, count + 1)]
     return [run for run in runs if len(run) >= _NARROWEST]
+
+
+def _where_the_edge_is(rows: np.ndarray, is_used: np.ndarray) -> tuple[bool, str] | None:
+    """Whether tones without guards are centred: the highest one does not lead on to the lowest."""
+    if not is_used.all() or len(is_used) < _NARROWEST:
+        return None
+    jumps = np.mean(np.abs(rows - np.roll(rows, 1, 1)) ** 2, 0)
+    edge = int(jumps.argmax())
+    if edge in (0, (len(jumps) + 1) // 2) and jumps[edge] > 3 * np.delete(jumps, edge).max():
+        return edge == 0, "by where the responses jump"
+    return None
 
 
 def _where_guards_are(is_used: np.ndarray) -> bool | None:

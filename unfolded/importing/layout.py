@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from unfolded.channels.evidence import MIN_REALISATIONS, Evidence, parts_along
+from unfolded.channels.suspicions import axes_key
 from unfolded.importing.choosing import Contents
-from unfolded.importing.settings import RESPONSES, Reading
+from unfolded.importing.settings import RESPONSES, OpenQuestionError, Reading
 
 ORDER = ("realisations", "users", "antennas", "response", "time")
 
@@ -29,13 +30,24 @@ def name_axes(contents: Contents, reading: Reading) -> tuple[np.ndarray, list[st
             f"holds one line of {values.size} values. A channel file needs at least "
             f"{MIN_REALISATIONS} realisations, along an axis of their own."
         )
-    values, names = _as_complex(values, names, reading)
-    if names:
-        reading.say(f"Axes: {_listed(names, values)}, as given.")
-        return values, names
-    axis, kind, reason = _find_response(values, contents, reading)
-    names = _name_others(values, axis, kind, reading)
-    reading.say(f"Axes: {_listed(names, values)}, since {reason}.")
+    values, parts = _as_complex(values, names, reading)
+    seen = [Evidence.along(values, axis) for axis in range(values.ndim)]
+    if names := [name for name in names if name != "parts"]:
+        reason = "as given"
+    elif (found := _find_response(values, seen, contents, reading)) and (
+        names := _name_others(values.shape, seen, *found[:2], is_sure=True)
+    ):
+        reason = f"since {found[2]}"
+    else:
+        raise OpenQuestionError(
+            f"the values do not show clearly what the axes of the shape {values.shape} mean. "
+            "`axes` takes any order of realisations, taps, tones, paths, time, antennas and users.",
+            [key for key, _ in _possible_axes(values.shape, seen, parts, found)],
+        )
+    reading.say(f"Axes: {_listed(names, values)}, {reason}.")
+    possible = _possible_axes(values.shape, seen, parts, None)
+    reading.other_axes = [key for key, score in possible if score > 0 and "taps" in key]
+    reading.other_axes *= "tones" in names
     return values, names
 
 
@@ -58,12 +70,13 @@ def _listed(names: list[str], values: np.ndarray) -> str:
 
 def _as_complex(
     values: np.ndarray, names: list[str], reading: Reading
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, int | None]:
+    """Return complex values, and the axis of two parts that was used up for them, if one was."""
     how = reading.keys.complex
     if np.iscomplexobj(values):
         if "parts" in names or how in ("halves", "pairs"):
             raise reading.refuse("its numbers are complex already, so they have no parts to join.")
-        return values.astype(complex), names
+        return values.astype(complex), None
     values = values.astype(float)
     twos = [axis for axis, size in enumerate(values.shape) if size == 2]
     if "parts" in names or (not (names or how) and len(twos) == 1 and values.ndim > 2):
@@ -72,9 +85,9 @@ def _as_complex(
             raise reading.refuse(f"its axis of parts has {values.shape[axis]} entries, not 2.")
         reading.say(f"Complex numbers: real and imaginary parts lie on axis {axis}.")
         real, imaginary = np.moveaxis(values, axis, 0)
-        return real + 1j * imaginary, [name for name in names if name != "parts"]
+        return real + 1j * imaginary, axis
     if how == "real":
-        return values.astype(complex), names
+        return values.astype(complex), None
     axis, parts, reason = _find_parts(values, names, reading)
     if values.shape[axis] % 2:
         raise reading.refuse(f"complex={parts} needs an even length, not {values.shape[axis]}.")
@@ -83,7 +96,7 @@ def _as_complex(
     real, imaginary = (
         np.split(last, 2, -1) if parts == "halves" else (last[..., ::2], last[..., 1::2])
     )
-    return np.moveaxis(real + 1j * imaginary, -1, axis), names
+    return np.moveaxis(real + 1j * imaginary, -1, axis), None
 
 
 def _find_parts(values: np.ndarray, names: list[str], reading: Reading) -> tuple[int, str, str]:
@@ -95,29 +108,30 @@ def _find_parts(values: np.ndarray, names: list[str], reading: Reading) -> tuple
         return (fitting or axes)[-1], given, "as given"
     if len(found) == 1:
         return *found[0], "since the powers repeat in that way"
-    raise reading.ask(
-        "its numbers are real, and nothing shows where the imaginary parts are.",
-        *("complex=halves", "complex=pairs", "complex=real", "`parts` among the axes"),
+    raise OpenQuestionError(
+        "its numbers are real, and nothing shows where the imaginary parts are."
+        + " If an axis holds them, call it `parts` in `axes`." * (2 in values.shape),
+        ["complex=halves", "complex=pairs", "complex=real"],
     )
 
 
 def _find_response(
-    values: np.ndarray, contents: Contents, reading: Reading
-) -> tuple[int, str, str]:
+    values: np.ndarray, seen: list[Evidence], contents: Contents, reading: Reading
+) -> tuple[int, str, str] | None:
+    """Find the axis of the responses, their kind and the reason, if the evidence is clear."""
     shape, keys = values.shape, reading.keys
     possible = [a for a, size in enumerate(shape) if values.size // size >= MIN_REALISATIONS]
     if not possible:
         raise reading.refuse(f"the shape {shape} holds fewer than {MIN_REALISATIONS} realisations.")
-    seen = {axis: Evidence.along(values, axis) for axis in possible}
     if contents.delays is not None and (axis := _paths_axis(values, contents.delays)) is not None:
         return axis, "paths", f"'{contents.delay_name}' gives the delays along axis {axis}"
     count = None if contents.tones is None else len(contents.tones)
     if len(listed := [axis for axis in possible if shape[axis] == count]) == 1:
         return listed[0], "tones", f"the list of tones is as long as axis {listed[0]}"
-    taps = [axis for axis, each in seen.items() if each.decays]
-    smooth = [axis for axis, each in seen.items() if each.is_smooth and not each.decays]
+    taps = [axis for axis in possible if seen[axis].decays]
+    smooth = [axis for axis in possible if seen[axis].is_level_and_smooth]
     tones = [axis for axis in smooth if seen[axis].is_delayed or seen[axis].has_gaps]
-    is_told = keys.centred is not None or keys.band or keys.fft_size
+    is_told = keys.centred is not None or keys.band or keys.fft_size or contents.is_centred
     if is_told and len(tones := tones or smooth) == 1:
         return tones[0], "tones", f"neighbours along axis {tones[0]} nearly agree"
     # Rows that evolve slowly can pass for tones, but no count of rows falls as a profile does.
@@ -127,7 +141,7 @@ def _find_response(
         return tones[0], "tones", f"neighbours along axis {tones[0]} agree as tones do"
     if len(shape) == 2 and len(possible) == 1 and not (smooth or is_told):
         return possible[0], "taps", f"{shape[possible[0]]} are too few to be realisations"
-    raise _ask_for_axes(values, reading)
+    return None
 
 
 def _may_be_rows(values: np.ndarray, decaying: int, smooth: int) -> bool:
@@ -161,31 +175,46 @@ def matching_axes(part: tuple[int, ...], whole: tuple[int, ...]) -> list[int]:
     return [] if -1 in places else places
 
 
-def _name_others(values: np.ndarray, response: int, kind: str, reading: Reading) -> list[str]:
-    names, shape = {response: kind}, values.shape
-    others = sorted(set(range(values.ndim)) - {response}, key=lambda axis: -shape[axis])
-    smooth = [a for a in others if len(others) > 1 and Evidence.along(values, a).is_smooth]
-    if (
-        len(smooth) == 1
-        and math.prod(shape[a] for a in others if a != smooth[0]) >= MIN_REALISATIONS
-    ):
-        names[smooth[0]] = "time"
-        others.remove(smooth[0])
-    if (
-        len(smooth) > 1
-        or len(others) > 2
-        or shape[others[0]] < 4 * math.prod(shape[a] for a in others[1:])
-    ):
-        raise _ask_for_axes(values, reading)
-    names |= dict(zip(others, ("realisations", "antennas"), strict=False))
-    return [names[axis] for axis in range(values.ndim)]
+def _name_others(
+    shape: tuple[int, ...], seen: list[Evidence], response: int, kind: str, is_sure: bool = False
+) -> list[str]:
+    """Name the axes beside the responses: a smooth one is time, and the longest realisations.
+
+    With `is_sure`, return no names where another naming would be as likely.
+    """
+    names = {response: kind}
+    others = sorted(set(range(len(shape))) - {response}, key=lambda axis: -shape[axis])
+    smooth = [axis for axis in others if len(others) > 1 and seen[axis].is_smooth]
+    if smooth and math.prod(shape[a] for a in others if a != smooth[-1]) >= MIN_REALISATIONS:
+        names[smooth[-1]] = "time"
+        others.remove(smooth[-1])
+    is_unclear = shape[others[0]] < 4 * math.prod(shape[axis] for axis in others[1:])
+    if len(others) > 3 or (is_sure and (is_unclear or len(smooth) > 1 or len(others) > 2)):
+        return []
+    names |= dict(zip(others, ("realisations", "antennas", "users"), strict=False))
+    return [names[axis] for axis in range(len(shape))]
 
 
-def _ask_for_axes(values: np.ndarray, reading: Reading) -> Exception:
-    middle = ["users", "antennas"][max(0, 4 - values.ndim) :] if values.ndim > 2 else []
-    example = ["realisations", *middle, "taps", "time"][: values.ndim]
-    return reading.ask(
-        f"the values do not show clearly what the axes of the shape {values.shape} mean.",
-        f"axes=[{','.join(example)}]",
-        "any other order of realisations, taps, tones, paths, time, antennas and users",
-    )
+def _possible_axes(
+    shape: tuple[int, ...],
+    seen: list[Evidence],
+    parts: int | None,
+    found: tuple[int, str, str] | None,
+) -> list[tuple[str, float]]:
+    """List values of the key `axes`, each with the weight of its evidence, the best first."""
+    scores = {}
+    for axis in sorted(range(len(shape)), key=lambda axis: (shape[axis] == max(shape), -axis)):
+        each = seen[axis]
+        if each.is_level_and_smooth:
+            scores[axis, "tones"] = 1.0 + (each.is_delayed or each.has_gaps)
+        scores[axis, "taps"] = 2 * each.decays + each.is_compact + min(each.fall_db // 1 / 4, 1.5)
+    if found:
+        scores = {found[:2]: 1.0}
+    possible = []
+    for (axis, kind), score in sorted(scores.items(), key=lambda item: -item[1]):
+        if names := _name_others(shape, seen, axis, kind):
+            if parts is not None:
+                names.insert(parts, "parts")
+            possible.append((axes_key(names), score))
+    # Any axis can be read as taps, so those without evidence count only if none has any.
+    return [each for each in possible if each[1] > 0] or possible

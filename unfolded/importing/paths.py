@@ -5,9 +5,10 @@ import re
 import numpy as np
 
 from unfolded.channels.profiles import MAX_TAPS
-from unfolded.importing.impulses import energy_of, too_long
+from unfolded.importing.impulses import Taps, energy_of, too_long
 from unfolded.importing.layout import in_order, matching_axes
-from unfolded.importing.settings import MAX_VALUES, Reading
+from unfolded.importing.names import UNIT
+from unfolded.importing.settings import MAX_VALUES, OpenQuestionError, Reading
 
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 # A delay between two samples spreads as a sinc. This much of it may be lost at each end.
@@ -29,32 +30,33 @@ def delays_in_samples(
     if not (delays >= 0).any() or np.isinf(delays).any():
         raise reading.refuse(f"'{name}' holds infinity, or no delay that is 0 or more.")
     delays = np.where(delays >= 0, delays, np.nan)  # Sionna pads with -1
-    named = re.search(r"[_ (\[](s|ms|us|ns|samples)[)\]]?$", name.lower())
+    named = re.search(UNIT, name.lower())
     unit = reading.keys.delay_unit or (named and named[1])
     if not unit and np.nanmax(delays) > 1e-3:
-        options = (f"delay_unit={each}" for each in ("ns", "us", "ms", "s", "samples"))
-        raise reading.ask(f"'{name}' reaches {np.nanmax(delays):.3g}, in no stated unit.", *options)
+        raise OpenQuestionError(
+            f"'{name}' gives delays up to {np.nanmax(delays):.3g}, in no stated unit.",
+            [f"delay_unit={each}" for each in ("ns", "us", "samples", "ms", "s")],
+        )
     reading.say(f"Delays: '{name}', in {unit or 's, since they are all below 0.001'}.")
     if unit == "samples":
         return delays
     if reading.keys.sample_rate_hz is None:
-        raise reading.ask("a list of paths needs the link's sample rate.", "sample_rate_hz=1e7")
+        problem = "a list of paths needs the link's sample rate, for example 10 MHz."
+        raise OpenQuestionError(problem, ["sample_rate_hz=1e7"])
     return delays * _SECONDS[unit or "s"] * reading.keys.sample_rate_hz
 
 
-def from_first_arrival(gains: np.ndarray, delays: np.ndarray, reading: Reading) -> np.ndarray:
+def paths_to_taps(gains: np.ndarray, delays: np.ndarray, reading: Reading) -> Taps:
+    """Interpolate the paths, from each realisation's first arrival unless `align=false`."""
     delays = np.where(gains != 0, delays, np.nan)
-    if reading.keys.align is not False:
-        first = np.nanmin(delays, (1, 2, 3), keepdims=True)
-        delays = delays - first
-        if first.any():
-            reading.say(
-                f"Removed a leading delay of {first.min():.3g} to {first.max():.3g} samples."
-            )
-    return np.nan_to_num(delays)
+    first = np.nanmin(delays, (1, 2, 3), keepdims=True) * (reading.keys.align is not False)
+    if first.any():
+        reading.say(f"Removed a leading delay of {first.min():.3g} to {first.max():.3g} samples.")
+    taps = interpolate(gains, np.nan_to_num(delays - first), reading)
+    return Taps(taps.values, taps.origin + first)
 
 
-def interpolate(gains: np.ndarray, delays: np.ndarray, reading: Reading) -> np.ndarray:
+def interpolate(gains: np.ndarray, delays: np.ndarray, reading: Reading) -> Taps:
     """The band-limited taps of `gains` at `delays`, which broadcast to them."""
     last, wanted = float(np.ceil(delays.max() - 1e-6)), reading.keys.taps
     if last >= MAX_TAPS and not wanted:
@@ -65,7 +67,8 @@ def interpolate(gains: np.ndarray, delays: np.ndarray, reading: Reading) -> np.n
     places = np.arange(-skirt, span + skirt)
     if gains.size // gains.shape[2] * len(places) > MAX_VALUES:
         problem = f"its taps would be more than the limit of {MAX_VALUES:,} values."
-        raise reading.ask(problem, "taps=16", "pick", "a lower sample_rate_hz")
+        hint = " `pick` or a lower sample_rate_hz gives fewer."
+        raise OpenQuestionError(problem + hint, ["taps=16"])
     taps = np.zeros((*gains.shape[:2], len(places), gains.shape[3]), complex)
     for path in range(gains.shape[2]):
         offsets = places[:, None] - delays[:, :, path, None]
@@ -73,21 +76,19 @@ def interpolate(gains: np.ndarray, delays: np.ndarray, reading: Reading) -> np.n
     if (beyond := energy_of(gains * (delays >= span))) > 0:
         reading.cut(beyond / energy_of(gains), f"the paths past {span} samples")
     if is_whole:
-        return taps
+        return Taps(taps)
     shares = np.sum(np.abs(taps) ** 2, (0, 1, 3)) / energy_of(taps)
     before, after = (int(np.sum(x.cumsum() < _SKIRT_SHARE)) for x in (shares, shares[::-1]))
     before, after = min(before, skirt), len(places) - min(after, skirt)
     reading.say(f"Delays lie between samples, so each is a sinc. Delay 0 is tap {skirt - before}.")
     reading.cut(1 - shares[before:after].sum(), "the skirts of the sincs")
-    return taps[:, :, before:after]
+    return Taps(taps[:, :, before:after], before - skirt)
 
 
-def resample(taps: np.ndarray, ratio: float, reading: Reading) -> np.ndarray:
-    """At `ratio` times the sample rate, with the same response within the narrower band."""
-    if ratio < 1:
-        spectra = np.fft.fft(taps[:: 1 + len(taps) // 256], 4 * taps.shape[2], 2)
-        outside = np.abs(np.fft.fftfreq(spectra.shape[2])) > ratio / 2
-        reading.cut(energy_of(spectra[:, :, outside]) / energy_of(spectra), "the band's edges")
-    else:
+def resample(taps: Taps, ratio: float, reading: Reading) -> Taps:
+    """Change to `ratio` times the sample rate, with the same response within the narrower band."""
+    if ratio > 1:
         reading.say("The link's band is wider than the file's, so each tap is taken as one path.")
-    return interpolate(taps, np.arange(taps.shape[2]).reshape(1, 1, -1, 1) * ratio, reading)
+    delays = np.arange(taps.values.shape[2]).reshape(1, 1, -1, 1) * ratio
+    found = interpolate(taps.values, delays, reading)
+    return Taps(found.values, found.origin + taps.origin * ratio)

@@ -1,7 +1,6 @@
 """What `unfolded channels` can be told, and what it says back."""
 
-import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
@@ -25,6 +24,9 @@ class ImportSettings(Settings):
 
     variable: str | None = None
     axes: tuple[Axis, ...] | None = None
+    header: bool | None = None
+    label_columns: tuple[Index, ...] | None = None
+    ragged: Literal["pad", "commonest"] | None = None
     complex: Literal["halves", "pairs", "real"] | None = None
     pick: dict[Axis, Index] | None = None
     centred: bool | None = None
@@ -38,6 +40,7 @@ class ImportSettings(Settings):
     steps: Annotated[int, Field(ge=1)] | None = None
     input_rate_hz: Rate | None = None
     sample_rate_hz: Rate | None = None
+    max_error: Annotated[float, Field(ge=0, le=1)] = 0.1
 
     def check(self) -> None:
         axes = self.axes or ("taps",)
@@ -47,31 +50,44 @@ class ImportSettings(Settings):
             raise InputError("band must be [first, last], counted from 0")
 
 
+class OpenQuestionError(InputError):
+    """The file cannot be read without a further key.
+
+    Attributes:
+        options: the answers, each a set of keys as on a command line, the likeliest first.
+        last_resort: an answer that accepts a loss, and so never completes another answer.
+    """
+
+    def __init__(self, problem: str, options: Sequence[str] = (), last_resort: str = "") -> None:
+        super().__init__(problem)
+        self.options, self.last_resort = options, last_resort
+
+
 @dataclass
 class Reading:
-    """One file on its way: the choices, and the reasons so far."""
+    """One attempt to import a file: the keys that were given, and the notes made so far.
+
+    Attributes:
+        other_axes: the values of `axes` that the evidence would also allow.
+    """
 
     path: Path
     keys: ImportSettings
-    listener: Callable[[str], None]
+    listener: Callable[[str], None] = lambda _: None
     notes: list[str] = field(default_factory=list)
-    kept: float = 1.0
+    other_axes: list[str] = field(default_factory=list)
 
     def say(self, note: str) -> None:
         self.notes.append(note)
         self.listener(note)
 
     def cut(self, share: float, what: str) -> None:
-        self.kept *= 1 - share
-        self.say(f"Cut {what}: {100 * max(share, 0):.2g} % of the energy.")
-
-    def ask(self, problem: str, *options: str) -> InputError:
-        """The error that names the command with each of these further keys."""
-        named = {word.partition("=")[0] for option in options for word in option.split()}
-        given = [word for word in self.keys.changes() if word.partition("=")[0] not in named]
-        command = shlex.join(["unfolded", "channels", f"input={self.path}", *given])
-        others = "".join(f", or with {option}" for option in options[1:])
-        return InputError(f"{self.path}: {problem} Run `{command} {options[0]}`{others}.")
+        self.say(f"Cut {what}: {percent(share)} of the energy.")
 
     def refuse(self, problem: str) -> InputError:
         return InputError(f"{self.path}: {problem}")
+
+
+def percent(share: float) -> str:
+    """Write a share to two digits, and rounding errors as 0."""
+    return f"{float(f'{100 * max(round(share, 12), 0):.2g}'):g} %"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unfolded.importing.band import Band, ranges
-from unfolded.importing.impulses import energy_of, trim
+from unfolded.importing.impulses import Taps, energy_of, trim
 from unfolded.importing.settings import Reading
 
 _EXACT, _LONGEST, _SAMPLE = 1e-11, 256, 400
@@ -24,10 +24,8 @@ class _Window:
     noise: float
 
 
-def to_taps(values: np.ndarray, band: Band, reading: Reading) -> np.ndarray:
-    """From and to (realisations, antennas, columns or taps, time)."""
-    band = _without_junk(values, band, reading)
-    values = values[:, :, band.columns]
+def to_taps(values: np.ndarray, band: Band, reading: Reading) -> Taps:
+    """Fit taps to the responses (realisations, antennas, the band's tones, time)."""
     window, align = _shortest_window(_sample(values), band), reading.keys.align
     if align is not False and (align or window.noise > _EXACT):
         delays = _mean_delays(values, band)
@@ -35,8 +33,9 @@ def to_taps(values: np.ndarray, band: Band, reading: Reading) -> np.ndarray:
         if align or _is_tighter(moved, values):
             low, high = np.quantile(delays - np.median(delays), [0.01, 0.99])
             reading.say(f"Removed each response's own delay, {low:.2f} to {high:.2f} samples.")
-            return _fit(moved, band, _shortest_window(_sample(moved), band, False), reading)
-    taps = _fit(values, band, window, reading)
+            window = _shortest_window(_sample(moved), band, False)
+            return Taps(_fit(moved, band, window, reading), window.start + delays[:, None, None])
+    taps = Taps(_fit(values, band, window, reading), window.start)
     return trim(taps, reading) if window.length == band.size or window.noise < _EXACT else taps
 
 
@@ -60,9 +59,8 @@ def _shortest_window(rows: np.ndarray, band: Band, may_transform: bool = True) -
     grid = np.zeros((len(rows), band.size), complex)
     grid[:, band.tones % band.size] = rows
     profile = np.mean(np.abs(np.fft.ifft(grid)) ** 2, 0)[delays % band.size]
-    if (
-        count == band.size and may_transform
-    ):  # the plain transform is exact; it starts amid the quietest quarter
+    if count == band.size and may_transform:
+        # The plain transform is exact. It starts amid the quietest quarter.
         quiet = np.convolve(np.tile(profile, 2), np.ones(1 + count // 4), "valid")[:count]
         is_early = profile[period // 4 - 1] > 0.1 * profile.mean() > 4 * quiet.min() / count
         start = int(delays[0] + quiet.argmin() + count // 8) - count if is_early else 0
@@ -115,7 +113,7 @@ def _narrowed(rows: np.ndarray, band: Band, window: _Window, enough: float) -> _
     return window
 
 
-def _without_junk(values: np.ndarray, band: Band, reading: Reading) -> Band:
+def without_junk(values: np.ndarray, band: Band, reading: Reading) -> Band:
     """Without the tones that their neighbours cannot predict, though they predict each other."""
     rows, kept = _sample(values[:, :, band.columns]), np.argsort(band.tones)
     while len(kept) > max(12, 0.8 * len(band.tones)):
@@ -173,5 +171,4 @@ def _fit(values: np.ndarray, band: Band, window: _Window, reading: Reading) -> n
     left, singular, right = np.linalg.svd(waves.T, full_matrices=False)
     taps = lines @ left.conj() * (singular / (singular**2 + ridge)) @ right.conj()
     reading.say(f"Fitted {window.length} taps from delay {window.start} to {count} tones.")
-    reading.cut(energy_of(lines - taps @ waves) / energy_of(lines), "what they do not explain")
     return np.moveaxis(taps, -1, 2)

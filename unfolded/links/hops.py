@@ -14,19 +14,22 @@ from unfolded.channels.measured_array import MeasuredArray
 from unfolded.channels.pool import Source
 from unfolded.channels.profiles import SHAPES, WITH_LINE, paths, tap_powers
 from unfolded.channels.rays import RayHop, pulses
-from unfolded.channels.suspicions import mending
+from unfolded.channels.suspicions import Suspicion
 from unfolded.dsp.random import Random
 from unfolded.errors import InputError, unwarned, warn
+from unfolded.importing.advice import advising, with_conversion
 
 if TYPE_CHECKING:
     from unfolded.links.base import Link
+    from unfolded.links.mimo_uplink import MimoUplink
 
 _MAX_CYCLES_A_BLOCK = 64
 
 
 def make_hop(link: Link, taps: int, dopplers: tuple[float, ...], steps: int) -> Hop:
     if link.channel_file is not None:
-        hop = measured_hop(channel_source(link), steps)
+        with advising(source := channel_source(link)):
+            hop = measured_hop(source, steps)
         warn_of_file(link, hop, link.sample_rate_hz)
         return hop
     if sum(dopplers) * steps > _MAX_CYCLES_A_BLOCK:
@@ -56,6 +59,14 @@ def make_hop(link: Link, taps: int, dopplers: tuple[float, ...], steps: int) -> 
     return RayHop.of(Hop.jakes(powers, dopplers, steps), shapes, share, sum(dopplers))
 
 
+def measured_array(link: MimoUplink) -> MeasuredArray:
+    """Open the link's channel file, and warn of what looks wrong in it."""
+    with advising(source := channel_source(link)):
+        file = MeasuredArray(source, link.antennas, link.symbols, link.tones, link.subcarriers)
+    warn_of_file(link, file, link.subcarriers * link.subcarrier_spacing_hz)
+    return file
+
+
 def faster_paths(link: Link, factors: tuple[float, ...]) -> list[list[Hop]]:
     """The `paths` at these multiples of the Doppler; none if that is not among the keys."""
     try:
@@ -83,14 +94,14 @@ def require_enough_rows(link: Link, random: Random, blocks: int) -> None:
 
 
 def warn_of_file(link: Link, file: MeasuredHop | MeasuredArray, sample_rate_hz: float) -> None:
-    doubts = list(file.doubts)
+    suspicions = list(file.suspicions)
     if file.sample_rate_hz and not math.isclose(file.sample_rate_hz, sample_rate_hz):
-        mend = mending(channel_source(link).path, f"sample_rate_hz={sample_rate_hz:g}")
-        doubts.append(
+        problem = (
             f"it is sampled at {file.sample_rate_hz:g} Hz, and the link at {sample_rate_hz:g}. "
-            f"Change the link's rate, or resample with {mend}."
+            "Change the link's rate, or resample the file."
         )
-    for doubt in doubts:
-        if doubt not in (said := vars(link).setdefault("_doubts_said", set())):
-            said.add(doubt)
-            warn(f"{link.channel_file}: {doubt}")
+        suspicions.append(Suspicion(problem, (f"sample_rate_hz={sample_rate_hz:.12g}",)))
+    for suspicion in suspicions:
+        if suspicion not in (said := vars(link).setdefault("_suspicions_said", set())):
+            said.add(suspicion)
+            warn(f"{link.channel_file}: {with_conversion(channel_source(link), suspicion)}")

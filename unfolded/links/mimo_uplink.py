@@ -14,7 +14,6 @@ from torch import Tensor
 from unfolded.channels import profiles
 from unfolded.channels.clusters import Scene, cluster_gains, on_tones, random_profile
 from unfolded.channels.fading import Hop
-from unfolded.channels.measured_array import MeasuredArray
 from unfolded.channels.tr38901 import CELLS, LINES, StandardModel
 from unfolded.dsp.constellations import Modulation
 from unfolded.dsp.ofdm import add_prefix, to_samples
@@ -27,7 +26,7 @@ from unfolded.links.blocks import Channels
 from unfolded.links.caching import per_link
 from unfolded.links.design import learnable, scaled_to
 from unfolded.links.emissions import numbered
-from unfolded.links.hops import channel_source, warn_of_file
+from unfolded.links.hops import measured_array
 from unfolded.links.mimo_operator import MimoOperator
 from unfolded.priors.separable import KroneckerBasis, SeparablePrior, sample_covariances
 
@@ -332,9 +331,7 @@ class MimoUplink(Link):
     def _draw_channels(self) -> Callable[[Random, int, int], Tensor]:
         """Called with the numbers of blocks and users."""
         if self.channel_file is not None:
-            cycles = self.tones / self.subcarriers
-            file = MeasuredArray(channel_source(self), self.antennas, self.symbols, cycles)
-            warn_of_file(self, file, self.subcarriers * self.subcarrier_spacing_hz)
+            file = measured_array(self)
             if file.taps > self.subcarriers:
                 raise InputError(
                     f"{self.channel_file}: {file.taps} taps do not fit within a symbol of "

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unfolded.formats.arrays import check_writable
-from unfolded.importing.reading import ImportedChannels, import_channels
+from unfolded.importing.advice import import_or_advise
+from unfolded.importing.reading import ImportedChannels
 from unfolded.importing.settings import ImportSettings, Reading
 from unfolded.reporting.channels import channel_panels
 from unfolded.reporting.figures import draw_figure
@@ -33,9 +34,10 @@ def read_channels(
 ) -> ChannelFile:
     """Read measured or ray-traced channels in any ordinary layout, as `unfolded channels` does.
 
-    The result has `taps` (realisations, taps[, time]), the share of the energy that was `cut`,
-    `plot()` and `save(path)`. Printing it says how the file was read. Where the evidence is not
-    clear, an `InputError` names the key to give.
+    The result has `taps` (realisations, taps[, time]), the file's frequency `responses` if it has
+    them, `plot()` and `save(path)`. Its `cut` is the share of the energy that the taps do not
+    rebuild. Printing it says how the file was read. Where the evidence is not clear, or more than
+    `max_error` would be lost, an `InputError` names commands that were tried and work.
 
     Args:
         input: a .npy, .npz, .mat, HDF5, text or CSV file.
@@ -45,7 +47,8 @@ def read_channels(
     """
     if output is not None:
         check_writable(Path(output))
-    found = ChannelFile(**vars(import_channels(Reading(Path(input), ImportSettings(**keys), say))))
+    reading = Reading(Path(input), ImportSettings(**keys), say)
+    found = ChannelFile(**vars(import_or_advise(reading, output)))
     if output is not None:
         found.save(output)
     return found
