@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-from tests.support import DATA, NO_WANDB, SMALL, close
-from unfolded import read_results
+from tests.support import DATA, NO_WANDB, SMALL, close, small_link
+from unfolded import read_channels, read_results
 
 FORMATS, SECOND = DATA / "formats" / "v1", DATA / "formats" / "v2"
 LINK = ["link.subcarriers=32", "link.pilots=8"]
@@ -34,6 +34,18 @@ def test_results():
         "ber",
         4,
     )
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_channel_files(version):
+    path = DATA / "formats" / version / "channels.npz"
+    taps = np.arange(1, 21)[:, None, None] * np.c_[[1, 1j, -1, 2]] * [1, 0.5j]
+    close(read_channels(path).taps, taps.reshape(-1, 2))
+    link = small_link("mimo_uplink", subcarriers=8, subcarrier_spacing_hz=480e3, channel_file=path)
+    truth = link.draw(3, 0.0)[1]
+    tones = np.fft.fftshift(np.fft.fft(taps, 8), 2)
+    wanted = tones[16 + truth.rows] / np.sqrt(np.mean(np.abs(tones[:14]) ** 2))
+    close(truth.channels["end_to_end"][..., 0, :], wanted, 1e-5)
 
 
 def test_a_run_folder_with_its_checkpoint_and_progress_continues(cli, tmp_path, monkeypatch):

@@ -59,6 +59,7 @@ def test_what_spreadsheets_and_pandas_add_is_left_out(parse):
     [
         ("1,2\n3\n", "line 2: 1 values, but line 1 has 2"),
         ("1,2\n#N/A,4\n", "line 2: '#N/A'"),
+        (",2.5,1.5\n1.5,2.5,0.5\n", "line 1: a value is missing"),
         ("1,,2\n", "line 1: a value is missing"),
         ("1.5,2x.5,3.5\n1,2,3\n", "line 1: '2x.5'"),
         ("1,200;2,500\n", "ambiguous"),

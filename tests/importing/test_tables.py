@@ -37,6 +37,7 @@ TABLES = {
     "dates": (",0,1,2,3", DATES, TAPS),
     "words": ("room,a,b,c,d", ["hall", "lab"] * 30, TAPS),
     "a level last": ("h0,h1,h2,h3,gain", TAPS, LEVELS),
+    "out of order": ("h0,h2,h3,h1", TAPS[:, [0, 2, 3, 1]]),
     "delays": ("0,50,100,150", TAPS),
     "delays in seconds": ("0.0,5e-08,1e-07,1.5e-07", TAPS),
     "delays and an index": (",0,50,100,150", COUNT, TAPS),

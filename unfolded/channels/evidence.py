@@ -36,8 +36,8 @@ class Evidence:
         is_smooth: neighbours nearly agree, as tones and time steps do.
         is_delayed: the phase falls along the axis, as a causal channel's does over tones.
         has_gaps: some entries are nearly empty in every line, as guard tones are.
-        is_compact: the power sits in a small part of the axis, early or late, and neighbours
-            there do not agree, as in clusters of paths.
+        is_compact: the power sits in a small part of the axis, early or late, as in clusters of
+            paths, and that part does not look like a band of tones.
         fall_db: how much more power the first half has than the second, beyond chance.
     """
 
@@ -81,14 +81,16 @@ class Evidence:
         # A smooth plateau early on is a band of tones, or a heavily oversampled response.
         is_plateau = agrees and np.sum(profile > profile.max() / 2) >= _SMOOTH_RUN + 4
         is_empty, is_strong = profile < 1e-2 * profile.max(), profile > 0.1 * profile.max()
+        # A band ends at an edge, whereas a delay profile fades out.
+        has_edges = bool(is_strong[~is_empty].mean() > 0.7)
+        is_delayed = bool(is_smooth and -np.angle(best) > 0.3 * spread)
         return cls(
-            is_early and not is_plateau,
-            is_smooth,
-            bool(is_smooth and -np.angle(best) > 0.3 * spread),
-            # A band ends at an edge, whereas a delay profile fades out.
-            bool(is_empty.mean() > 0.05 and is_strong[~is_empty].mean() > 0.7 and not is_early),
-            bool(occupied < 0.25 and not agrees),
-            fall_db,
+            decays=is_early and not is_plateau,
+            is_smooth=is_smooth,
+            is_delayed=is_delayed,
+            has_gaps=bool(is_empty.mean() > 0.05 and has_edges and not is_early),
+            is_compact=bool(occupied < 0.25 and not (agrees and (has_edges or is_delayed))),
+            fall_db=fall_db,
         )
 
 
@@ -119,7 +121,7 @@ def parts_along(values: np.ndarray, axis: int) -> str | None:
         return None
     power = np.mean(np.abs(rows) ** 2, 0)
     levels = decibels(power + 1e-12 * power.max())
-    if levels.std() < 3 * 6 / np.sqrt(len(rows)) + 0.3:  # no more than chance
+    if levels.std() < 2 * 6 / np.sqrt(len(rows)) + 0.3:  # no more than chance
         return None
 
     def apart(first: np.ndarray, second: np.ndarray) -> float:

@@ -67,7 +67,7 @@ def read_table(path: Path) -> TextTable:
     top, *sample = (row for _, row in islice(cells(), 1 + _SAMPLE_ROWS))
     texts: dict[int, dict[str, int]] = {column: {} for column in _text_columns(sample)}
     names = _cells(path, above[-1][0], above[-1][1].lstrip("#% "), delimiter) if above else []
-    if sample and len(top) == len(sample[0]) and _is_header(top, texts):
+    if sample and len(top) == len(sample[0]) and _is_header(top, sample[0], texts):
         names, data = top, data[1:]
     numbers = (
         (number, found)
@@ -107,14 +107,23 @@ def _text_columns(sample: list[list[str]]) -> list[int]:
     return found if 2 * len(found) <= len(columns) else []
 
 
-def _is_header(row: list[str], text_columns: Container[int]) -> bool:
+def _is_header(row: list[str], below: list[str], text_columns: Container[int]) -> bool:
     """Whether a row mixes numbers with names or an empty corner, as `time,0,1,2` or `,0,1,2`."""
-    others = {column: cell for column, cell in enumerate(row) if not NUMBER.fullmatch(cell)}
-    return all(
+    numbers = {column: cell for column, cell in enumerate(row) if NUMBER.fullmatch(cell)}
+    others = {column: cell for column, cell in enumerate(row) if column not in numbers}
+    are_names = all(
         (_NAME.fullmatch(cell) and not re.fullmatch("nan|inf", cell, re.IGNORECASE))
         or (column, cell) == (0, "")
         for column, cell in others.items()
-    ) and any(column not in text_columns or not cell for column, cell in others.items())
+    )
+    if not are_names or all(column in text_columns and cell for column, cell in others.items()):
+        return False
+    # A row of data with a missing value must not pass for a header.
+    values = np.array([float(cell.replace(",", ".")) for cell in numbers.values()])
+    is_like_data = all(re.fullmatch(r"[+-]?\d+", below[column]) for column in numbers)
+    return bool(
+        np.all(np.diff(values) > 0) or (np.all(values == values.round()) and not is_like_data)
+    )
 
 
 def _is_comment(line: str) -> bool:

@@ -178,7 +178,7 @@ def _is_cell(item: Any) -> bool:
 
 
 def _read_dataset(item: Any) -> np.ndarray:
-    values = np.empty(0) if item.attrs.get("MATLAB_empty") else np.asarray(item[()])
+    values: Any = np.empty(0) if item.attrs.get("MATLAB_empty") else np.asarray(item[()])
     names = values.dtype.names
     return values[names[0]] + 1j * values[names[1]] if names else values
 

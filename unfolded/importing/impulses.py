@@ -54,7 +54,8 @@ def trim(taps: Taps, reading: Reading) -> Taps:
     floor = _noise_floor(taps.values, profiles, quiet)
     thresholds = np.minimum(_ARRIVAL * floor, profiles.max(1, keepdims=True) / 4)
     onsets = np.argmax(profiles > thresholds, 1)
-    if align or (align is None and 0 < _scatter(onsets) <= 3 * _scatter(arrivals)):
+    is_moving = _scatter(arrivals) > 1 and 0 < _scatter(onsets) <= 3 * _scatter(arrivals)
+    if align or (align is None and is_moving):
         taps = _advanced(taps, onsets, reading)
     elif align is None:
         first = np.quantile(onsets, 0.05, method="lower")

@@ -208,6 +208,8 @@ def _possible_axes(
         if each.is_level_and_smooth:
             scores[axis, "tones"] = 1.0 + (each.is_delayed or each.has_gaps)
         scores[axis, "taps"] = 2 * each.decays + each.is_compact + min(each.fall_db // 1 / 4, 1.5)
+        if len(scores) == 1 and shape[axis] > 2:  # too few tones, or too noisy ones, leave no sign
+            scores[axis, "tones"] = 0.0
     if found:
         scores = {found[:2]: 1.0}
     possible = []

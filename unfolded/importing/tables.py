@@ -101,7 +101,7 @@ def _label_columns(values: np.ndarray, reading: Reading, table: TextTable | None
     names = table.names if table else []
     # The first row may be a header, so it is no evidence.
     body = values[1:] if len(values) > 3 else values
-    is_real = ~table.is_complex[-len(body) :].any(0) if table else ~body.imag.any(0)
+    is_real = ~np.asarray((table.is_complex[-len(body) :] if table else body.imag).any(0))
     by_name = matching(names, f"{known.LABEL}|{known.DELAYS}|{known.TONES}")
     found |= {n for n, x in enumerate(names) if is_real[n] and (x in by_name or (n, x) == (0, ""))}
     for run in (range(width), range(width)[::-1] if table else ()):
@@ -182,7 +182,15 @@ def _joined(values: np.ndarray, names: list[str], reading: Reading) -> np.ndarra
     real, imaginary = ([n for n, x in enumerate(names) if _has_word(x, part)] for part in _PARTS)
     if len(real) == len(imaginary) == len(names) / 2:
         reading.say("Complex numbers: the header names the real and imaginary parts.")
-        return values[:, real] + 1j * values[:, imaginary]
+        return values[:, _by_number(real, names)] + 1j * values[:, _by_number(imaginary, names)]
     if polar := next((name for name in names if re.search(_POLAR, name.lower())), None):
         raise reading.refuse(f"'{polar}' is a phase. Save complex numbers, or their two parts.")
-    return values
+    return values[:, _by_number(list(range(len(names))), names)]
+
+
+def _by_number(columns: list[int], names: list[str]) -> list[int]:
+    """Sort columns such as `h1`, `h10`, `h2` by number, if their names differ in nothing else."""
+    found = [re.fullmatch(r"([^\d-]+)(\d+)(\D*)", names[column]) for column in columns]
+    if len({match and (match[1], match[3]) for match in found}) > 1 or not found[0]:
+        return columns
+    return [n for _, n in sorted((int(x[2]), n) for x, n in zip(found, columns, strict=True) if x)]
