@@ -6,6 +6,8 @@ defaults:
 
 seed: 1
 weights: pretrained
+link:
+  relay_power: 0.0 # at any fixed power, the noise that these relays forward is an error floor
 trainer:
   design: true
   max_steps: 200

@@ -57,7 +57,7 @@ def test_the_file_is_small_and_was_made_by_its_experiment(name):
 )
 def test_shipped_designs_keep_their_gain(link, blocks, ratio):
     lab, study = Lab(Plan(blocks=blocks)), DESIGN_STUDIES[link]
-    paper, _, learned = study.contenders({}).values()
+    paper, *_, learned = study.contenders({}).values()
     assert lab.read(learned).value < ratio * lab.read(paper).value
 
 

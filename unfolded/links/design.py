@@ -20,10 +20,11 @@ from unfolded.errors import InputError, unknown
 from unfolded.formats.weights import digest, read_weights, shipped_design
 from unfolded.settings import plain
 
-Kind = Literal["positive", "fraction", "real", "complex"]
+Kind = Literal["positive", "nonnegative", "fraction", "real", "complex"]
 LinkT = TypeVar("LinkT")
 
-_RANGES = {"positive": (0, math.inf), "fraction": (0, 1), "real": (-math.inf, math.inf)}
+# Open intervals. The other kinds take any finite value.
+_RANGES = {"positive": (0, math.inf), "nonnegative": (-math.ulp(0), math.inf), "fraction": (0, 1)}
 # Keeps a positive value finite, and a fraction off 0 and 1, whatever an optimiser does.
 _LOG_LIMIT = 12.0
 
@@ -45,7 +46,8 @@ def learnable(
     Keep each node's power fixed where you use it: training raises whatever it can.
 
     Args:
-        kind: `positive` values are learned as logarithms, `fraction`s as log-odds.
+        kind: `positive` values are learned as logarithms, `fraction`s as log-odds. A
+            `nonnegative` one is positive or 0, and an entry that starts at 0 stays there.
         pace: multiplies the learning rate. Arrays of many entries need less than 1.
 
     Examples:
@@ -129,7 +131,7 @@ class Design:
                     f"{where}: its {name} has the shape {found.shape}, but these settings need "
                     f"{start[name].shape}. A design fits only the sizes that it was made for."
                 )
-            low, high = _RANGES.get(kinds[name], _RANGES["real"])
+            low, high = _RANGES.get(kinds[name], (-math.inf, math.inf))
             is_inside = np.isfinite(found) & (found.real > low) & (found.real < high)
             if not is_inside.all() or np.iscomplexobj(found) != (kinds[name] == "complex"):
                 rule = "between 0 and 1" if kinds[name] == "fraction" else kinds[name]
@@ -157,7 +159,7 @@ class TrainableDesign(Design, nn.Module):
             size = float(np.abs(self.arrays[name]).max()) or 1.0
             return start + (torch.view_as_complex(move) if kind == "complex" else move) * size
         move = move.clamp(-_LOG_LIMIT, _LOG_LIMIT)
-        return start * move.exp() if kind == "positive" else (start.logit() + move).sigmoid()
+        return (start.logit() + move).sigmoid() if kind == "fraction" else start * move.exp()
 
 
 class Changes(Design):

@@ -120,8 +120,11 @@ class SfbcRelay(Link):
     """Two phases: the base station sends to relay and user, then the relay forwards.
 
     `snr_db` is the direct link's Eb/N0. `taps` sizes the exponential and uniform profiles only.
-    Samples: (blocks, 2 phases, samples). Pilots: (blocks, pilots), all 1; with a design
-    (blocks, 2 antennas, pilots). Channels: `end_to_end` (αΓ·h_ru) and `sd`,
+    `relay_power` is the share of the paper's power that the relay sends, so 0 leaves the direct
+    link alone.
+
+    Samples: (blocks, 2 phases, samples). Pilots: (blocks, pilots), all 1; with a design or a lower
+    `relay_power` (blocks, 2 antennas, pilots). Channels: `end_to_end` (αΓ·h_ru) and `sd`,
     each (blocks, 2 antennas, tones).
     """
 
@@ -139,6 +142,7 @@ class SfbcRelay(Link):
     scenario: Annotated[int, Field(ge=1, le=3)] = 1
     relay_csi: Literal["estimated", "perfect"] = "estimated"
     relay_backoff_db: Backoff = added(None)
+    relay_power: Annotated[float, Field(ge=0, le=1)] = added(1.0)
 
     def check(self) -> None:
         self.require_multiple("subcarriers", "pilot_spacing", times=2)
@@ -153,6 +157,15 @@ class SfbcRelay(Link):
                 f"{spacing}: taps whose delays differ by a multiple of {pilots} samples alias "
                 "onto each other, so the pilots cannot tell them apart and the error has a floor"
             )
+
+    def idle_keys(self) -> dict[str, str]:
+        keys = () if self.relay_power else ("scenario", "relay_csi", "relay_backoff_db")
+        return super().idle_keys() | dict.fromkeys(keys, "with link.relay_power=0")
+
+    @cached_property
+    def is_designed(self) -> bool:
+        """Whether the transmitters differ from the paper's, as a relay on less power does."""
+        return self.design is not None or self.relay_power < 1
 
     @property
     def _tap_keys(self) -> tuple[str, ...]:
@@ -281,8 +294,8 @@ class SfbcRelay(Link):
         return {
             "pilots": pilots,
             "data_amplitudes": data,
-            "relay_pilot_gain": (relay_share / share).sqrt(),
-            "relay_gain": (left.clamp_min(TINY) / self.symbol_count).sqrt(),
+            "relay_pilot_gain": (relay_share / share).sqrt() * self.relay_power**0.5,
+            "relay_gain": (left.clamp_min(TINY) / self.symbol_count).sqrt() * self.relay_power**0.5,
         }
 
     def levels(self, noise_variance: Tensor) -> Levels:

@@ -155,8 +155,11 @@ class SingleCarrierRelay(Link):
 
     Each relay's turn has `training_blocks` frames with pilots, then `data_blocks` without; a
     frame has two slots. `placement` is `optimal` (6) or `first_slot` (15). `snr_db` is the
-    destination's. Samples: (blocks, relays·frames·2, samples). Pilots: (blocks, pilots), or
-    with a design the tones of a training frame, (blocks, 2, tones).
+    destination's. `relay_power` is the share of the paper's power that the relays send, so 0
+    leaves the direct path alone.
+
+    Samples: (blocks, relays·frames·2, samples). Pilots: (blocks, pilots), or with a design or a
+    lower `relay_power` the tones of a training frame, (blocks, 2, tones).
     Channels: `end_to_end` and `sd`, each (blocks, relays, pilots) taps, one row for each turn.
     """
 
@@ -177,6 +180,7 @@ class SingleCarrierRelay(Link):
     relay_snr_db: Annotated[float, Field(ge=-60, le=120)] = 10.0
     placement: Literal["optimal", "first_slot"] = "optimal"
     relay_backoff_db: Backoff = added(None)
+    relay_power: Annotated[float, Field(ge=0, le=1)] = added(1.0)
 
     def check(self) -> None:
         self.require_multiple("block_length", "pilots")
@@ -189,6 +193,15 @@ class SingleCarrierRelay(Link):
         self.require_size(self.block_values, "link.relays, link.block_length and the frame counts")
         if self.data_blocks < 10:
             warn(f"link.data_blocks={self.data_blocks} is too few to estimate a correlation well")
+
+    def idle_keys(self) -> dict[str, str]:
+        keys = () if self.relay_power else ("relay_snr_db", "relay_backoff_db")
+        return super().idle_keys() | dict.fromkeys(keys, "with link.relay_power=0")
+
+    @cached_property
+    def is_designed(self) -> bool:
+        """Whether the transmitters differ from the paper's, as relays on less power do."""
+        return self.design is not None or self.relay_power < 1
 
     @property
     def _tap_keys(self) -> tuple[str, ...]:
@@ -308,10 +321,13 @@ class SingleCarrierRelay(Link):
         """(training or data frames, slots). One amplitude a slot keeps it a single carrier."""
         return np.ones((2, 2))
 
-    @learnable(pace=0.5)
+    @learnable("nonnegative", pace=0.5)
     def relay_shape(self) -> np.ndarray:
-        """The relays' gain in training frames and in data frames."""
-        return np.ones(2)
+        """The relays' gain in training frames and in data frames.
+
+        A design that is learned without relays holds zeros, and so keeps them silent.
+        """
+        return np.full(2, float(self.relay_power > 0))
 
     def transmitter(self, noise_variance: Tensor) -> dict[str, Tensor]:
         like, (source, _, relay) = noise_variance, self._budget
@@ -323,7 +339,7 @@ class SingleCarrierRelay(Link):
         heard = data[:, 0].square() * symbols[:, 0] + self.relay_noise * self.block_length
         heard = heard + pad_to(energy_on_air(pilots[:1], self.cyclic_prefix), 2)
         gains = self.relay_shape(like)
-        gains = scaled_to(gains, frames @ (gains.square() * heard), relay)
+        gains = scaled_to(gains, frames @ (gains.square() * heard), relay) * self.relay_power**0.5
         return {"pilots": pilots, "data_amplitudes": data, "relay_gain": gains}
 
     def frames_of(self, like: Tensor) -> _Frames:

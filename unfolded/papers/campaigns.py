@@ -132,10 +132,15 @@ def _receivers(each: Study, blocks: int, make_lab: LabMaker, folder: Path) -> Ou
 
 
 def _designs(each: DesignStudy, blocks: int, make_lab: LabMaker, folder: Path) -> Outcome:
-    searched = each.search(make_lab(blocks // (2 * _AWAY), "validation"))
+    validation = make_lab(blocks // (2 * _AWAY), "validation")
+    searched = each.search(validation)
     lab, coarse = make_lab(blocks), make_lab(blocks // _AWAY)
     tables = {"designs": each.side_by_side(lab, coarse, searched)}
-    tables |= {"goodput": each.goodput(lab, searched)} if each.goodput_rates else {}
+    if each.relays:
+        tables["relays"] = each.relays.table(validation, lab, each.probe)
+    if each.goodput:  # block errors are few, so they take more blocks than bit errors
+        labs = make_lab(blocks // 2, "validation"), make_lab(2 * blocks)
+        tables["goodput"] = each.goodput.table(*labs, each.slots_by_training(searched))
     tables |= {"designs away": each.away_from_training(coarse, searched), "peaks": each.on_air()}
     return tables, each.draw(coarse, searched, folder)
 

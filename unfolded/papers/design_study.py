@@ -1,4 +1,4 @@
-"""The shipped designs beside the papers' own, and beside the best of a plain search."""
+"""The shipped designs beside the papers' own, the direct path alone and a plain search."""
 
 import itertools
 import math
@@ -11,13 +11,19 @@ import numpy as np
 
 from unfolded.evaluation.intervals import format_interval, jackknife
 from unfolded.evaluation.on_air import measure_emissions
+from unfolded.formats.weights import shipped_design
+from unfolded.papers.goodput_study import GoodputStudy
 from unfolded.papers.lab import Lab, Probe
+from unfolded.papers.relay_study import RelayStudy
 from unfolded.reporting.designs import emissions_table, plot_design
 from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, save_figure
 from unfolded.reporting.tables import Table
 from unfolded.settings import as_override
 
 Changes = Mapping[str, Any]
+
+# Stands for an error rate of 0, which has no logarithm.
+_RAREST = 1e-7
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,10 @@ class DesignStudy:
         points: the SNRs of the table, over which the search takes the geometric mean.
         curve, coded_curve: SNRs that bracket each design at the paper's error rate, which is
             taken at the last but one.
-        grid: settings at the paper's power and bit count.
+        grid: settings on no more than the paper's power.
+        relays: for a link with relays and a direct path, which adds "no relays" to its tables.
+        goodput: for a link whose design changes the bits a block, where error rates alone would
+            not be fair.
     """
 
     probe: Probe
@@ -39,21 +48,28 @@ class DesignStudy:
     grid: Sequence[Changes]
     away: Mapping[str, Changes]
     code_rate: float = 0.5
-    goodput_rates: Sequence[float] = ()
+    relays: RelayStudy | None = None
+    goodput: GoodputStudy | None = None
 
     def search(self, validation: Lab) -> Changes:
         def cost(changes: Changes) -> float:
             at = (self.probe.but(**changes, snr_db=level) for level in self.points)
-            return sum(math.log(validation.sample(probe)[0]) for probe in at)
+            return sum(math.log(max(validation.read(probe).value, _RAREST)) for probe in at)
 
         return min(self.grid, key=cost)
 
     def contenders(self, searched: Changes) -> dict[str, Probe]:
         return {
             "paper's": self.probe,
+            **({"no relays": self.probe.but(relay_power=0.0)} if self.relays else {}),
             "searched": self.probe.but(**searched),
             "learned": self._learned,
         }
+
+    @property
+    def design_alone(self) -> Probe:
+        """The learned design with the receiver of `probe`, not the one that was trained with it."""
+        return self.probe.but(design=str(shipped_design(self.probe.link)))
 
     def side_by_side(self, lab: Lab, coarse: Lab, searched: Changes) -> Table:
         rows: list[list[str]] = []
@@ -65,6 +81,8 @@ class DesignStudy:
             ]
             name = f"{label}: {_in_words(searched)}" if label == "searched" else label
             rows.append([name, *cells, *gains])
+        cells = [_cell(lab, self.design_alone.but(snr_db=level)) for level in self.points]
+        rows.append(["learned, with the others' receiver", *cells, "", ""])
         metric = self.probe.metric.upper()
         columns = [f"{metric}, {level:g} dB" for level in self.points]
         columns += [f"Gain from {self.curve[-2]:g} dB", f"Coded, from {self.coded_curve[-2]:g} dB"]
@@ -81,22 +99,12 @@ class DesignStudy:
         title = f"`{self.probe.link}`: {what}, {lab.plan.blocks} blocks:"
         return Table(title, ["Change", *probes], rows)
 
-    def goodput(self, lab: Lab, searched: Changes) -> Table:
-        """Where a design changes the bits a block, error rates alone would not be fair."""
-        probes, rows = self.contenders(searched), []
-        for rate in self.goodput_rates:
-            coded = [self._coded(probe).but(code_rate=rate) for probe in probes.values()]
-            codes = [probe.build_link().channel_code for probe in coded]
-            found = [
-                code.peak_goodput * (1 - lab.sample(probe))
-                for code, probe in zip(codes, coded, strict=True)
-                if code
-            ]
-            cells = [*found, 100 * (found[-1] / found[0] - 1)]
-            rows.append([f"{rate:g}", *(format_interval(jackknife(x), True) for x in cells)])
-        what = f"goodput at {self.probe.snr_db:g} dB, {lab.plan.blocks} blocks"
-        columns = ["Code rate", *probes, "Gain (%)"]
-        return Table(f"`{self.probe.link}`: {what}:", columns, rows)
+    def slots_by_training(self, searched: Changes) -> list[dict[str, Probe]]:
+        """The slots with an untrained receiver, then those that were trained by one recipe."""
+        untrained = {"plain": self.probe, "searched": self.probe.but(**searched)}
+        untrained["learned"] = self.design_alone
+        trained = {"plain": self.probe.but(weights="pretrained"), "learned": self._learned}
+        return [untrained, trained]
 
     def on_air(self) -> Table:
         links = (probe.build_link() for probe in (self.probe, self._learned))
@@ -136,7 +144,7 @@ def gain_db(lab: Lab, paper: Probe, other: Probe, levels: Sequence[float]) -> st
     if not curves[-1, 0] < wanted[0] < curves[0, 0]:
         is_better = wanted[0] >= curves[0, 0]
         return f"{'>' if is_better else '<'} {levels[-2] - levels[0 if is_better else -1]:g}"
-    falling = -np.log(np.minimum.accumulate(curves))
+    falling = -np.log(np.minimum.accumulate(curves).clip(_RAREST))
     needed = [np.interp(-math.log(x), y, levels) for x, y in zip(wanted, falling.T, strict=True)]
     return format_interval(jackknife(levels[-2] - np.array(needed)), in_db=True)
 
@@ -146,7 +154,8 @@ def _cell(lab: Lab, probe: Probe) -> str:
 
 
 def _in_words(changes: Changes) -> str:
-    pairs = dict(changes.get("design", ())) or changes
+    pairs = dict(changes)
+    pairs |= dict(pairs.pop("design", ()))
     return " ".join(f"{key}={as_override(value)}" for key, value in pairs.items())
 
 
@@ -201,18 +210,24 @@ _STUDIES = (
         coded_curve=(-6, -4, -2, 0),
         grid=_shares(pilot_share=(0.03, 0.08, 0.25), relay_share=(0.03, 0.08, 0.25)),
         away={"vehicular A": {"profile": "itu_veh_a"}, "scenario 2": {"scenario": 2}},
+        relays=RelayStudy("scenario", (1, 2, 3), points=(0, 6)),
     ),
     DesignStudy(
         _soft("single_carrier_relay", "ber", 20),
         full_blocks=320,
-        points=(5, 10, 20, 30),
-        curve=(8, 12, 16, 20, 24),
+        points=(5, 10, 15, 20),
+        curve=(5, 10, 12, 15, 20),
         coded_curve=(1, 4, 7, 10),
-        grid=_shares(pilot_share=(0.002, 0.005, 0.015, 0.04)),
+        grid=[
+            {"relay_power": power, **share}
+            for power in (0.0, 0.1, 1.0)
+            for share in _shares(pilot_share=(0.005, 0.015, 0.04))
+        ],
         away={
             "exponential profile": {"profile": "exponential"},
             "25 dB at the relay": {"relay_snr_db": 25},
         },
+        relays=RelayStudy("relay_snr_db", (10, 15, 20, 25), (5, 10, 15), powers=(0.1, 0.3, 1.0)),
     ),
     DesignStudy(
         Probe("mimo_uplink", "soft", "ber", 10, settings={"subcarriers": 96, "cyclic_prefix": 7}),
@@ -222,7 +237,10 @@ _STUDIES = (
         coded_curve=(-3, 0, 3),
         grid=_every(training=["superimposed"], pilot_power=(0.07, 0.15, 0.3)),
         away={**_dopplers(speed_km_h=3), "ETU": {"profile": "etu"}},
-        goodput_rates=(0.6, 0.9),
+        goodput=GoodputStudy(
+            code_rates={"16qam": (0.6, 0.7, 0.8, 0.86, 0.92), "64qam": (0.6, 0.7)},
+            pilot_symbols=((6,), (2, 11), (2, 7, 11)),
+        ),
     ),
 )
 DESIGN_STUDIES = {study.probe.link: study for study in _STUDIES}

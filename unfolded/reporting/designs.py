@@ -16,14 +16,14 @@ _MOST_ROWS, _MOST_ENTRIES = 2, 128
 
 def emissions_table(title: str, paper: dict[str, Emission], learned: dict[str, Emission]) -> Table:
     """Each cell is the paper's figure, then the design's."""
+
+    def cells(node: Emission) -> list[str]:
+        peaks = [f"{node.papr_db:.2f}", f"{node.rare_papr_db:.1f}"]
+        return [f"{node.power:.3f}", *(peaks if node.power else ["silent"] * 2)]
+
     rows = [
-        [
-            node,
-            f"{old.power:.3f}, {new.power:.3f}",
-            f"{old.papr_db:.2f}, {new.papr_db:.2f}",
-            f"{old.rare_papr_db:.1f}, {new.rare_papr_db:.1f}",
-        ]
-        for node, old, new in ((node, paper[node], each) for node, each in learned.items())
+        [node, *map(", ".join, zip(cells(paper[node]), cells(each), strict=True))]
+        for node, each in learned.items()
     ]
     return Table(title, ["Node", "Power", "Mean PAPR (dB)", "PAPR that 1 % pass (dB)"], rows)
 

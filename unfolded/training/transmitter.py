@@ -21,7 +21,7 @@ _PAST_THE_LIMIT = 100.0
 
 def at_start(link: Link) -> Link:
     """`link` with the design from which training starts: its own, or the paper's."""
-    return link if link.is_designed else link.replace(design={})
+    return link if link.design_in_use else link.replace(design={})
 
 
 def check_design(link: Link, receiver: Receiver, settings: TrainerSettings) -> None:
