@@ -71,6 +71,14 @@ class DesignStudy:
         """The learned design with the receiver of `probe`, not the one that was trained with it."""
         return self.probe.but(design=str(shipped_design(self.probe.link)))
 
+    @property
+    def controls(self) -> dict[str, Probe]:
+        """Rows that change only the receiver, to tell its training from the design."""
+        controls = {"learned, with the others' `soft`": self.design_alone}
+        if self.relays:  # the shipped receiver was trained with relays, and may be worse without
+            controls["no relays, untrained `soft`"] = self.probe.but(relay_power=0.0, weights=None)
+        return controls
+
     def side_by_side(self, lab: Lab, coarse: Lab, searched: Changes) -> Table:
         rows: list[list[str]] = []
         for label, probe in self.contenders(searched).items():
@@ -81,8 +89,8 @@ class DesignStudy:
             ]
             name = f"{label}: {_in_words(searched)}" if label == "searched" else label
             rows.append([name, *cells, *gains])
-        cells = [_cell(lab, self.design_alone.but(snr_db=level)) for level in self.points]
-        rows.append(["learned, with the others' receiver", *cells, "", ""])
+        for label, probe in self.controls.items():
+            rows.append([label, *(_cell(lab, probe.but(snr_db=x)) for x in self.points), "", ""])
         metric = self.probe.metric.upper()
         columns = [f"{metric}, {level:g} dB" for level in self.points]
         columns += [f"Gain from {self.curve[-2]:g} dB", f"Coded, from {self.coded_curve[-2]:g} dB"]

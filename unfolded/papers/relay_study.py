@@ -39,7 +39,7 @@ class RelayStudy:
             direct = test.sample(paper.but(relay_power=0.0, snr_db=level))
             if not direct.all():
                 return "too few errors"
-            return format_interval(jackknife(test.sample(probe) / direct), in_db=True)
+            return format_interval(jackknife(test.sample(probe) / direct), in_db=False)
 
         def at_best_power(probe: Probe) -> str:
             if len(self.powers) == 1:
