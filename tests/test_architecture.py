@@ -2,6 +2,7 @@ import ast
 import graphlib
 import re
 import tomllib
+from collections import Counter
 
 import yaml
 
@@ -25,6 +26,7 @@ FOLDERS = [
     "runs",
     "interop",
     "papers",
+    "studies",
     "benchmarks",
     "cli",
 ]
@@ -68,6 +70,12 @@ def test_no_two_files_import_each_other_except_for_annotations():
         name: set(imported(ast.parse(path.read_text("utf-8")))) for name, path in files.items()
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(files)
+
+
+def test_no_two_classes_share_a_name():
+    sources = (path.read_text("utf-8") for path in ROOT.glob("unfolded/**/*.py"))
+    names = Counter(name for text in sources for name in re.findall(r"^class (\w+)", text, re.M))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_folder_is_packaged():

@@ -20,6 +20,7 @@ from sionna.phy.utils import ebnodb2no
 import unfolded
 from tests.support import NO_WANDB, ROOT, SMALL, close, composed, small_link
 from unfolded import InputError, make_link, make_receiver, read_results, score
+from unfolded.links.coding import snr_offset_db
 
 SLOT = {"guard_tones": [3, 4], "dc_null": True, "subcarriers": 56, "users": 4}
 
@@ -198,7 +199,7 @@ def test_decoding_with_early_stops_equals_sionnas_twenty_iterations():
 def test_weights_work_alike_under_either_convention():
     links = small_link("multi_relay"), small_link("multi_relay", snr_as="ebno")
     receiver = make_receiver("vi", weights="pretrained", link=links[0])
-    levels = 10 + links[1].snr_offset_db, 10
+    levels = 10 + snr_offset_db(links[1]), 10
     close(*(receiver(x.draw(4, at)[0])[-1].llr for x, at in zip(links, levels, strict=True)), 1e-3)
 
 

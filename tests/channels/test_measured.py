@@ -8,14 +8,14 @@ import torch
 from tests.support import RELAYS, SMALL, close, normal, small_link
 from unfolded import Hop, InputError, Random, make_receiver, score
 from unfolded.channels.measured import measured_hop as load_hop
-from unfolded.channels.pool import Source
+from unfolded.channels.pool import FileUse
 from unfolded.formats.arrays import ArrayFile
 
 TAPS = normal(20, 2, 5).numpy()
 
 
 def measured_hop(path, steps):
-    return load_hop(Source(path), steps)
+    return load_hop(FileUse(path), steps)
 
 
 def save_v73(path, **variables):

@@ -6,7 +6,7 @@ from tests.channels.test_measured import save_v73
 from tests.support import SMALL, small_link
 from unfolded import make_receiver
 from unfolded.evaluation.monte_carlo import Plan, draw_batches
-from unfolded.papers.study import STUDIES
+from unfolded.studies.receivers import STUDIES
 
 
 def load(path):

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import unfolded
 from tests.support import ROOT, SMALL, close, normal, small_link
 from unfolded import InputError, SettingsWarning, make_link, make_receiver, score
-from unfolded.channels.clusters import Scene, cluster_gains, on_tones
+from unfolded.channels.clusters import cluster_gains, on_tones
+from unfolded.channels.source import Scene
 from unfolded.dsp.mimo import cancel_and_filter, correlate
 from unfolded.dsp.random import Random
 
@@ -50,9 +51,9 @@ def test_a_tabulated_profile_keeps_its_delays_between_the_samples():
 
 
 def test_without_angle_spread_a_user_is_one_plane_wave_on_the_panel():
-    scene = Scene(2, 3, 1, 1e-4, 1e9, 0, 1e-7)
-    gains = cluster_gains(Random(0, precision="double"), scene, torch.ones(1, 1, 5).double(), 0.0)
-    panel = on_tones(gains, torch.zeros(1, 1, 5), np.zeros(1)).reshape(3, 2)
+    scene = Scene(2, 3, 1, 1e-4, 1e9, 0, np.zeros(1), 1, 15e3, 5, angle_spread=0)
+    gains = cluster_gains(Random(0, precision="double"), scene, torch.ones(1, 1, 5).double())
+    panel = on_tones(gains, torch.zeros(1, 1, 5), scene).reshape(3, 2)
     close(panel[2] / panel[1], (panel[1, 0] / panel[0, 0]).expand(2))
     close(panel.abs(), panel.abs().mean().expand(3, 2))
 

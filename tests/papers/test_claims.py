@@ -14,8 +14,8 @@ from unfolded.links.sfbc_relay import SfbcRelay
 from unfolded.papers import PAPERS
 from unfolded.papers.checks import Check, Quantity, difference, ratio, snrs, values
 from unfolded.papers.claims import Claim, Remark
-from unfolded.papers.lab import Lab, Probe
 from unfolded.receivers.oracles import Oracle
+from unfolded.runs.lab import Lab, Probe
 
 GIVEN = Quantity(lambda _, at: np.array([at["x"] + at.get("y", 0) + at.get("snr_db", 0)]))
 

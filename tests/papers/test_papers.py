@@ -10,12 +10,12 @@ from unfolded import make_link
 from unfolded.evaluation.monte_carlo import Plan
 from unfolded.papers import PAPERS
 from unfolded.papers.claims import Finding
-from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.pilot_amplitude import siso_error
 from unfolded.papers.report import Section, write_report
-from unfolded.papers.study import STUDIES
 from unfolded.papers.theory import td_mmse_error
 from unfolded.receivers import RECEIVERS
+from unfolded.runs.lab import Lab, Probe
+from unfolded.studies.receivers import STUDIES
 
 FIGURES = {
     "he2012": range(1, 6),

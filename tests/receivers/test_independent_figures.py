@@ -7,7 +7,7 @@ import pytest
 
 from tests.support import DATA
 from unfolded.evaluation.monte_carlo import Plan
-from unfolded.papers.lab import Lab, Probe
+from unfolded.runs.lab import Lab, Probe
 
 BLOCKS = {
     "multi_relay": 2048,

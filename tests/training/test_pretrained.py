@@ -10,9 +10,10 @@ from unfolded import make_link, make_receiver, score
 from unfolded.evaluation.monte_carlo import Plan
 from unfolded.formats.weights import PRETRAINED, digest
 from unfolded.links import LINKS
-from unfolded.papers.design_study import DESIGN_STUDIES, gain_db
-from unfolded.papers.lab import Lab, Probe
-from unfolded.papers.study import STUDIES
+from unfolded.links.coding import snr_offset_db
+from unfolded.runs.lab import Lab, Probe
+from unfolded.studies.designs import DESIGN_STUDIES, gain_db
+from unfolded.studies.receivers import STUDIES
 from unfolded.training.settings import TrainerSettings
 
 SHIPPED = [
@@ -65,12 +66,12 @@ def test_the_gain_in_db_of_a_known_shift_is_that_shift():
     probe, lab = Probe("multi_relay", "genie", "ber"), Lab(Plan(blocks=256))
     shifted = probe.but(snr_as="ebno")
     found = float(gain_db(lab, probe, shifted, (5, 7.5, 10, 12.5)).split()[0])
-    assert found == pytest.approx(shifted.build_link().snr_offset_db, abs=0.05)
+    assert found == pytest.approx(snr_offset_db(shifted.build_link()), abs=0.05)
 
 
 @pytest.mark.parametrize("kind", ["designs", "withheld"])
 def test_a_study_writes_its_tables_into_a_page(cli, tmp_path, monkeypatch, kind):
-    monkeypatch.setattr("unfolded.papers.campaigns._QUICK", 10**6)
+    monkeypatch.setattr("unfolded.papers.reproduction._QUICK", 10**6)
     monkeypatch.setattr("unfolded.links.base._BATCH_SAMPLES", 1)
     (tmp_path / "page.md").write_text(f"<!-- {kind} sfbc_relay -->\n<!-- end -->\n")
     cli("study", f"of={kind}", "links=sfbc_relay", "pages=.", "out=run", NO_WANDB)

@@ -1,4 +1,4 @@
-"""Estimators and detectors as parts: their names, their training, their weights and their errors."""
+"""Estimators and detectors as parts: their names, training, weights and errors."""
 
 import shutil
 from dataclasses import replace

@@ -10,7 +10,7 @@ import numpy as np
 from unfolded.benchmarks import ours, sionna_peer
 from unfolded.benchmarks.timing import Work
 from unfolded.evaluation.intervals import decibels
-from unfolded.papers.study import STUDIES
+from unfolded.studies.receivers import STUDIES
 
 Agreement = tuple[bool, str]
 

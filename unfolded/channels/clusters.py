@@ -1,41 +1,34 @@
 """Channels to an antenna array: clusters of rays at any delay and angle."""
 
 import math
-from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.channels.source import MOTION_KEYS, ChannelSource, DrawArray, Scene
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant, power
 
-_LIGHT_M_S = 299_792_458.0
 _RAYS = 8
 # Of the order of 3GPP TR 38.901's urban cells.
 _DELAY_RATIO, _SHADOW_DB, _SPREAD_DECADES = 2.3, 3.0, 0.3
 _SECTOR, _ELEVATION_SHARE, _RAY_SHARE = math.radians(60), 0.2, 0.25
 
 
-@dataclass(frozen=True)
-class Scene:
-    """What every model of an array's channel is told.
+class Clusters(ChannelSource):
+    """Each user has clusters of its own, at exponentially distributed delays."""
 
-    The array is a panel at half a wavelength's spacing. Antennas count down each column in turn.
-    """
+    def __init__(self, delay_spread_ns: float) -> None:
+        keys = "delay_spread_ns", "clusters", "angle_spread_deg", *MOTION_KEYS
+        super().__init__("link.profile=clusters", *keys)
+        self._spread = delay_spread_ns * 1e-9
 
-    rows: int
-    columns: int
-    symbols: int
-    symbol_seconds: float
-    carrier_hz: float
-    speed_m_s: float
-    delay_spread_s: float
+    def array(self, scene: Scene) -> DrawArray:
+        def draw(random: Random, blocks: int, users: int) -> Tensor:
+            delays, powers = random_profile(random, (blocks, users), scene.clusters, self._spread)
+            return on_tones(cluster_gains(random, scene, powers), delays, scene)
 
-    @property
-    def cycles_a_symbol(self) -> float:
-        """The largest Doppler shift."""
-        return self.speed_m_s / _LIGHT_M_S * self.carrier_hz * self.symbol_seconds
+        return draw
 
 
 def random_profile(
@@ -50,16 +43,17 @@ def random_profile(
     return late * scale, powers / powers.sum(-1, keepdim=True)
 
 
-def cluster_gains(random: Random, scene: Scene, powers: Tensor, angle_spread: float) -> Tensor:
+def cluster_gains(random: Random, scene: Scene, powers: Tensor) -> Tensor:
     """Each cluster's gain (B, U, antennas, symbols, clusters), for `powers` (B, U, clusters).
 
-    A user lies anywhere in a sector of ±60°, with its clusters `angle_spread` radians around it.
+    A user lies anywhere in a sector of ±60°, with clusters the `angle_spread` in radians around it.
     A ray's Doppler shift follows from a uniform direction at the user, which gives Jakes' spectrum.
     """
     users, clusters, rays = (*powers.shape[:2], 1, 1), (*powers.shape, 1), (*powers.shape, _RAYS)
 
     def scatter() -> Tensor:
-        return angle_spread * (_gaussian(random, *clusters) + _RAY_SHARE * _gaussian(random, *rays))
+        offsets = _gaussian(random, *clusters) + _RAY_SHARE * _gaussian(random, *rays)
+        return scene.angle_spread * offsets
 
     azimuth = random.normal(*users).angle() * (_SECTOR / math.pi) + scatter()
     elevation = (_gaussian(random, *users) * _SECTOR / 2 + scatter()) * _ELEVATION_SHARE
@@ -70,9 +64,9 @@ def cluster_gains(random: Random, scene: Scene, powers: Tensor, angle_spread: fl
     return ((panel * amplitudes[..., None]).mT @ motion).permute(0, 1, 3, 4, 2)
 
 
-def on_tones(gains: Tensor, delays: Tensor, frequencies: np.ndarray) -> Tensor:
+def on_tones(gains: Tensor, delays: Tensor, scene: Scene) -> Tensor:
     """The response (B, U, antennas, symbols, tones) of paths at `delays` (B, U, paths), in s."""
-    cycles = delays.double()[..., None] * constant(frequencies, delays.double())
+    cycles = delays.double()[..., None] * constant(scene.tones, delays) * scene.spacing_hz
     waves = torch.polar(torch.ones_like(cycles), -2 * math.pi * cycles).to(gains.dtype)
     return (gains.flatten(2, 3) @ waves).unflatten(2, gains.shape[2:4])
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded.channels.evidence import MIN_REALISATIONS
 from unfolded.channels.fading import Hop
 from unfolded.channels.fitting import fit_taps, fit_time
-from unfolded.channels.pool import Pool, Source
+from unfolded.channels.pool import FileUse, Pool
 from unfolded.channels.profiles import MAX_TAPS
 from unfolded.channels.structure import Part, Structure
 from unfolded.channels.suspicions import (
@@ -36,13 +36,13 @@ class MeasuredHop(Hop):
         return taps.expand(*taps.shape[:-1], len(self.time))
 
 
-def measured_hop(source: Source, steps: int) -> MeasuredHop:
+def measured_hop(source: FileUse, steps: int) -> MeasuredHop:
     """The file's `taps` (realisations, taps[, time]), cut to the `steps` that a block needs."""
     return _load(source, steps, source.stamp)
 
 
 @lru_cache(maxsize=2)
-def _load(source: Source, steps: int, _stamp: object) -> MeasuredHop:
+def _load(source: FileUse, steps: int, _stamp: object) -> MeasuredHop:
     _, values, facts = source.read("taps")
     taps = _cut(source, values, steps)
     pool = Pool(source, taps, taps.shape[1], max(1, int(facts.get("antennas", 1))))
@@ -68,7 +68,7 @@ def _load(source: Source, steps: int, _stamp: object) -> MeasuredHop:
     return MeasuredHop(*statistics, structure=structure, roughness=roughness)
 
 
-def _cut(source: Source, taps: np.ndarray, steps: int) -> np.ndarray:
+def _cut(source: FileUse, taps: np.ndarray, steps: int) -> np.ndarray:
     path = source.path
     if taps.ndim not in (2, 3) or len(taps) < MIN_REALISATIONS or taps.shape[1] > MAX_TAPS:
         problem = (

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from unfolded.channels.evidence import MIN_REALISATIONS
-from unfolded.channels.pool import Pool, Source
+from unfolded.channels.pool import FileUse, Pool
 from unfolded.channels.profiles import MAX_TAPS
 from unfolded.channels.suspicions import (
     LayoutError,
@@ -29,7 +29,7 @@ class MeasuredArray:
     """
 
     def __init__(
-        self, source: Source, antennas: int, symbols: int, tones: np.ndarray, subcarriers: int
+        self, source: FileUse, antennas: int, symbols: int, tones: np.ndarray, subcarriers: int
     ) -> None:
         path, (name, values, facts) = source.path, source.read("taps", "tones")
         self.sample_rate_hz = facts.get("sample_rate_hz")

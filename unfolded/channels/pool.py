@@ -26,7 +26,7 @@ FACTS = ("format_version", "sample_rate_hz", "antennas", "fft_size")
 
 
 @dataclass(frozen=True)
-class Source:
+class FileUse:
     """A channel file, and how it is used. `stamp` tells it from its former self in a cache."""
 
     path: Path
@@ -62,7 +62,9 @@ class Source:
 class Pool:
     """The rows of each split, scaled so that `entries` values have unit power in training."""
 
-    def __init__(self, source: Source, values: np.ndarray, entries: int, together: int = 1) -> None:
+    def __init__(
+        self, source: FileUse, values: np.ndarray, entries: int, together: int = 1
+    ) -> None:
         """Each `together` rows are the antennas of one realisation, and stay in one split."""
         path, groups = source.path, np.arange(len(values)) // together
         order = np.arange(groups[-1] + 1)

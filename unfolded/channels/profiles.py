@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded.errors import InputError, unknown
+from unfolded.errors import InputError
 from unfolded.formats.profile_csv import read_profile
 
 MAX_TAPS = 1024
@@ -71,9 +71,7 @@ def paths(profile: str, delay_spread_ns: float) -> tuple[np.ndarray, np.ndarray]
     if profile in _SCALED_TABLES:
         delays, powers = _SCALED_TABLES[profile]
         return np.array(delays) * delay_spread_ns, np.array(powers)
-    if Path(profile).suffix or Path(profile).is_file():
-        return read_profile(Path(profile))
-    raise unknown("link.profile", profile, PROFILES)
+    return read_profile(Path(profile))
 
 
 def tap_powers(

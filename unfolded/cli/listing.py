@@ -11,7 +11,7 @@ from unfolded.estimators import ESTIMATORS
 from unfolded.formats.weights import shipped_design, shipped_weights
 from unfolded.links import LINKS
 from unfolded.links.base import Link
-from unfolded.links.mimo_uplink import NAMED_PROFILES
+from unfolded.links.source import ARRAY_PROFILES
 from unfolded.receivers import RECEIVERS
 from unfolded.receivers.names import METHODS
 from unfolded.reporting.tables import print_table
@@ -44,7 +44,7 @@ def show(arguments: Sequence[str]) -> None:
         print_table(f"{title}, for receiver=ESTIMATOR+DETECTOR", ["name", "what it is"], lines)
     experiments = (files(CONFIG_MODULE) / "experiment").iterdir()
     print("Profiles:", ", ".join(PROFILES))
-    print("On mimo_uplink also:", ", ".join(NAMED_PROFILES))
+    print("On mimo_uplink also:", ", ".join(ARRAY_PROFILES))
     print(
         "Experiments:", ", ".join(sorted(path.name.removesuffix(".yaml") for path in experiments))
     )

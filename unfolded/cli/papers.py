@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from unfolded.cli.verb import Verb
-from unfolded.papers.campaigns import ReproduceKeys, StudyKeys, reproduce, study
+from unfolded.papers.reproduction import ReproduceKeys, reproduce
 from unfolded.reporting.tables import print_table
+from unfolded.studies.run import StudyKeys, study
 
 
 class Reproduce(Verb):
@@ -16,7 +17,7 @@ class Reproduce(Verb):
         print(f"Claims: {folder / 'claims.csv'}\nReport: {folder / 'report.html'}")
 
 
-class Study(Verb):
+class Studies(Verb):
     Keys = StudyKeys
 
     def run(self, folder: Path) -> None:

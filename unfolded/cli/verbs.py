@@ -23,7 +23,7 @@ _CLASSES = {
     "train": "runs:Train",
     "compare": "runs:Compare",
     "reproduce": "papers:Reproduce",
-    "study": "papers:Study",
+    "study": "papers:Studies",
     "channels": "channels:Channels",
     "simulate": "signals:Simulate",
     "detect": "signals:Detect",

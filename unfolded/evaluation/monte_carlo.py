@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import torch
 from pydantic import Field
 
-from unfolded.channels.tr38901 import LINES
+from unfolded.channels.tr38901 import CDL_MODELS
 from unfolded.dsp.random import Precision, seeded_layers
 from unfolded.errors import NumericalError
 from unfolded.evaluation.intervals import Interval, Ratio, decibels
@@ -207,7 +207,7 @@ def _corrections(link: Link, plan: Plan) -> str:
     """Marks the points whose blocks an earlier release drew wrongly, so that they start anew."""
     corrected = {
         "by distinct rows": link.channel_file,
-        "at the stated speed": link.profile in LINES,
+        "at the stated speed": link.profile in CDL_MODELS,
         "gains by place": plan.mismatch.gain_db,
     }
     return "".join(mark for mark, applies in corrected.items() if applies)

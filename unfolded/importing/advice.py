@@ -11,17 +11,17 @@ from typing import Any
 
 import yaml
 
-from unfolded.channels.pool import Source
+from unfolded.channels.pool import FileUse
 from unfolded.channels.suspicions import LayoutError, Suspicion
 from unfolded.errors import InputError, SettingsWarning
 from unfolded.formats.arrays import ArrayFile
 from unfolded.importing.reading import ImportedChannels, import_channels
-from unfolded.importing.settings import ImportSettings, OpenQuestionError, Reading
+from unfolded.importing.settings import FileReading, ImportSettings, OpenQuestionError
 
 _MOST_TRIALS, _MOST_COMMANDS = 16, 5
 
 
-def import_or_advise(reading: Reading, output: str | Path | None) -> ImportedChannels:
+def import_or_advise(reading: FileReading, output: str | Path | None) -> ImportedChannels:
     """Import a file. If that needs a further key, raise an error with commands that work."""
     file = ArrayFile(reading.path, anything=True)
     try:
@@ -37,13 +37,13 @@ def import_or_advise(reading: Reading, output: str | Path | None) -> ImportedCha
         raise reading.refuse(f"{question} {advice or trials.failure}".strip()) from None
 
 
-def with_conversion(source: Source, suspicion: Suspicion) -> str:
+def with_conversion(source: FileUse, suspicion: Suspicion) -> str:
     """State a link's suspicion of its file, with the commands that convert the file, if any do."""
     return f"{suspicion.problem} {_conversion(source.path, suspicion, source.stamp)}".strip()
 
 
 @contextmanager
-def advising(source: Source) -> Iterator[None]:
+def advising(source: FileUse) -> Iterator[None]:
     """Add the commands that convert a file to a link's refusal of its layout."""
     try:
         yield
@@ -118,7 +118,7 @@ class _Trials:
         action: Any = "ignore" if self.keys.taps else "error"
         try:
             with warnings.catch_warnings(action=action, category=SettingsWarning):
-                return import_channels(self.file, Reading(self.file.path, keys))
+                return import_channels(self.file, FileReading(self.file.path, keys))
         except SettingsWarning as loss:
             raise InputError(f"{loss}.") from None
 

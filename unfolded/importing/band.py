@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from unfolded.channels.evidence import decibels, rows_along
-from unfolded.importing.settings import OpenQuestionError, Reading
+from unfolded.importing.settings import FileReading, OpenQuestionError
 
 _EMPTY_DB, _SPIKE_DB = 25.0, 12.0
 _NARROWEST = 8
@@ -20,7 +20,7 @@ class Band(NamedTuple):
 
 
 def find_band(
-    values: np.ndarray, listed: np.ndarray | None, is_centred: bool, reading: Reading
+    values: np.ndarray, listed: np.ndarray | None, is_centred: bool, reading: FileReading
 ) -> Band:
     """Find the used tones of `values` (realisations, antennas, columns, time).
 
@@ -66,14 +66,14 @@ def ranges(indices: np.ndarray) -> str:
     return ", ".join(words[:12]) + " and more" * (len(words) > 12)
 
 
-def _grid(tones: np.ndarray, reading: Reading) -> int:
+def _grid(tones: np.ndarray, reading: FileReading) -> int:
     span = int(np.ptp(tones)) + 1
     if (size := reading.keys.fft_size or 1 << (span - 1).bit_length()) < span:
         raise reading.refuse(f"fft_size={size} is less than the {span} that its tones span.")
     return size
 
 
-def _from_list(tones: np.ndarray, count: int, reading: Reading) -> Band:
+def _from_list(tones: np.ndarray, count: int, reading: FileReading) -> Band:
     is_whole = np.all(tones == tones.real.round()) and np.abs(tones).max() <= 2**16
     if len(tones) != count or not is_whole or len(set(tones)) < count:
         raise reading.refuse(
@@ -93,7 +93,7 @@ def _from_list(tones: np.ndarray, count: int, reading: Reading) -> Band:
     return Band(np.arange(count), tones, size)
 
 
-def _around(columns: np.ndarray, count: int, reading: Reading) -> Band:
+def _around(columns: np.ndarray, count: int, reading: FileReading) -> Band:
     tones = np.arange(len(columns)) - len(columns) // 2
     size = _grid(tones, reading)
     reading.say(
@@ -106,7 +106,7 @@ def _around(columns: np.ndarray, count: int, reading: Reading) -> Band:
 def _from_levels(
     is_used: np.ndarray,
     runs: list[np.ndarray],
-    reading: Reading,
+    reading: FileReading,
     order: tuple[bool, str] | None = None,
 ) -> Band:
     """Place the columns on a grid. `order` is other evidence of `centred`, with its reason."""

@@ -12,7 +12,7 @@ from unfolded.formats.arrays import ArrayFile
 from unfolded.importing import names as known
 from unfolded.importing.names import matching, named
 from unfolded.importing.ragged import evened
-from unfolded.importing.settings import MAX_VALUES, OpenQuestionError, Reading
+from unfolded.importing.settings import MAX_VALUES, FileReading, OpenQuestionError
 from unfolded.importing.tables import Labels, grouped, is_list, without_labels
 
 _PAIR = r"(.*?)[._]?(real|re)", r"{}[._]?(imag|im|imaginary)"
@@ -40,7 +40,7 @@ class Contents:
     is_centred: bool = False
 
 
-def choose(file: ArrayFile, reading: Reading) -> Contents:
+def choose(file: ArrayFile, reading: FileReading) -> Contents:
     """Find the channels among a file's variables, with their delays, tones and sample rate."""
     reading.say(f"Variables: {_describe(file)}.")
     table, keys = file.table, reading.keys
@@ -99,7 +99,7 @@ def choose(file: ArrayFile, reading: Reading) -> Contents:
 
 
 def with_labels(
-    contents: Contents, axis: int, kind: str, length: int, reading: Reading
+    contents: Contents, axis: int, kind: str, length: int, reading: FileReading
 ) -> Contents:
     """Take a table's labels along the responses as delays or tones, if they do more than count."""
     if axis not in contents.labels or contents.delays is not None or contents.tones is not None:
@@ -157,7 +157,7 @@ def _complex(names: list[str], file: ArrayFile) -> list[str]:
     return [name for name in readable if np.iscomplexobj(file.read(name, finite=False))]
 
 
-def _likeliest(reading: Reading, names: list[str], file: ArrayFile) -> str:
+def _likeliest(reading: FileReading, names: list[str], file: ArrayFile) -> str:
     """Choose the only variable that is complex, or the only one with a channel's name."""
     if "taps" in names:
         return "taps"
@@ -179,7 +179,7 @@ def _likeliest(reading: Reading, names: list[str], file: ArrayFile) -> str:
 
 
 def _from_polar(
-    reading: Reading, name: str, power: np.ndarray, phase: str | None, file: ArrayFile
+    reading: FileReading, name: str, power: np.ndarray, phase: str | None, file: ArrayFile
 ) -> np.ndarray:
     if phase is None or file.variables[phase].shape != power.shape:
         raise reading.refuse(

@@ -9,7 +9,7 @@ import numpy as np
 
 from unfolded.channels.evidence import rows_along
 from unfolded.channels.profiles import MAX_TAPS
-from unfolded.importing.settings import OpenQuestionError, Reading
+from unfolded.importing.settings import FileReading, OpenQuestionError
 
 # Noise passes this many times its power once in 160,000 samples.
 _ARRIVAL = 12.0
@@ -41,7 +41,7 @@ def profiles_of(taps: np.ndarray) -> np.ndarray:
     return power / (power.sum(1, keepdims=True) + 1e-300)
 
 
-def trim(taps: Taps, reading: Reading) -> Taps:
+def trim(taps: Taps, reading: FileReading) -> Taps:
     """Remove the delay before the first arrival, and the noise after the last."""
     profiles, align = profiles_of(taps.values), reading.keys.align
     quiet = _quiet_taps(profiles)
@@ -65,7 +65,7 @@ def trim(taps: Taps, reading: Reading) -> Taps:
     return _window(taps, 0, length, "a tail at the level of the noise", reading)
 
 
-def trim_each_step(taps: Taps, reading: Reading) -> Taps:
+def trim_each_step(taps: Taps, reading: FileReading) -> Taps:
     """Trim a recording, in which the packet of each time step has a delay of its own."""
     count, antennas, length, steps = taps.values.shape
     packets = trim(
@@ -76,7 +76,7 @@ def trim_each_step(taps: Taps, reading: Reading) -> Taps:
     return Taps(values, taps.origin + origin)
 
 
-def limit(taps: Taps, reading: Reading) -> Taps:
+def limit(taps: Taps, reading: FileReading) -> Taps:
     """Keep the `taps` adjacent taps with the most energy, or the first ones with `align=false`."""
     count = taps.values.shape[2]
     length = min(reading.keys.taps or count, count)
@@ -87,7 +87,7 @@ def limit(taps: Taps, reading: Reading) -> Taps:
     return _window(taps, start, length, "what does not fit into `taps`", reading)
 
 
-def too_long(length: float, reading: Reading) -> OpenQuestionError:
+def too_long(length: float, reading: FileReading) -> OpenQuestionError:
     problem = f"its channels span {length:.0f} taps, and links take {MAX_TAPS}."
     hint = " A lower sample_rate_hz gives fewer." * bool(reading.keys.sample_rate_hz)
     return OpenQuestionError(problem + hint, [f"taps={MAX_TAPS}"])
@@ -127,7 +127,7 @@ def _scatter(starts: np.ndarray) -> int:
     return int(np.ptp(np.quantile(starts, [0.05, 0.8], method="lower")))
 
 
-def _advanced(taps: Taps, starts: np.ndarray, reading: Reading) -> Taps:
+def _advanced(taps: Taps, starts: np.ndarray, reading: FileReading) -> Taps:
     """Move each realisation's tap `starts` to tap 0."""
     if not starts.any():
         return taps
@@ -140,14 +140,14 @@ def _advanced(taps: Taps, starts: np.ndarray, reading: Reading) -> Taps:
     return Taps(values, taps.origin + starts[:, None, None, None])
 
 
-def _without_skirts(taps: Taps, reading: Reading) -> Taps:
+def _without_skirts(taps: Taps, reading: FileReading) -> Taps:
     shares = profiles_of(taps.values).mean(0)
     before, after = (int(np.sum(x.cumsum() < _SKIRT_SHARE)) for x in (shares, shares[::-1]))
     start = 0 if reading.keys.align is False else before
     return _window(taps, start, len(shares) - after - start, "the skirts of the sincs", reading)
 
 
-def _window(taps: Taps, start: int, length: int, what: str, reading: Reading) -> Taps:
+def _window(taps: Taps, start: int, length: int, what: str, reading: FileReading) -> Taps:
     values, count = taps.values[:, :, start : start + length], taps.values.shape[2]
     if length < count:
         share = 1 - energy_of(values) / energy_of(taps.values)

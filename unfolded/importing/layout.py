@@ -7,12 +7,12 @@ import numpy as np
 from unfolded.channels.evidence import MIN_REALISATIONS, Evidence, parts_along
 from unfolded.channels.suspicions import axes_key
 from unfolded.importing.choosing import Contents
-from unfolded.importing.settings import RESPONSES, OpenQuestionError, Reading
+from unfolded.importing.settings import RESPONSES, FileReading, OpenQuestionError
 
 ORDER = ("realisations", "users", "antennas", "response", "time")
 
 
-def name_axes(contents: Contents, reading: Reading) -> tuple[np.ndarray, list[str]]:
+def name_axes(contents: Contents, reading: FileReading) -> tuple[np.ndarray, list[str]]:
     """The values as complex numbers, and the name of each axis."""
     values, given = contents.values, reading.keys.axes
     if given is None or len(given) != values.ndim:
@@ -51,7 +51,7 @@ def name_axes(contents: Contents, reading: Reading) -> tuple[np.ndarray, list[st
     return values, names
 
 
-def in_order(values: np.ndarray, names: list[str], reading: Reading) -> np.ndarray:
+def in_order(values: np.ndarray, names: list[str], reading: FileReading) -> np.ndarray:
     """As (realisations and users, antennas, response, time), after `pick`."""
     for name, index in (reading.keys.pick or {}).items():
         if name in RESPONSES or name not in names or index >= values.shape[names.index(name)]:
@@ -69,7 +69,7 @@ def _listed(names: list[str], values: np.ndarray) -> str:
 
 
 def _as_complex(
-    values: np.ndarray, names: list[str], reading: Reading
+    values: np.ndarray, names: list[str], reading: FileReading
 ) -> tuple[np.ndarray, int | None]:
     """Return complex values, and the axis of two parts that was used up for them, if one was."""
     how = reading.keys.complex
@@ -99,7 +99,7 @@ def _as_complex(
     return np.moveaxis(real + 1j * imaginary, -1, axis), None
 
 
-def _find_parts(values: np.ndarray, names: list[str], reading: Reading) -> tuple[int, str, str]:
+def _find_parts(values: np.ndarray, names: list[str], reading: FileReading) -> tuple[int, str, str]:
     given = reading.keys.complex
     axes = [n for n, name in enumerate(names) if name in RESPONSES] or range(values.ndim)
     found = [(axis, parts) for axis in axes if (parts := parts_along(values, axis))]
@@ -116,7 +116,7 @@ def _find_parts(values: np.ndarray, names: list[str], reading: Reading) -> tuple
 
 
 def _find_response(
-    values: np.ndarray, seen: list[Evidence], contents: Contents, reading: Reading
+    values: np.ndarray, seen: list[Evidence], contents: Contents, reading: FileReading
 ) -> tuple[int, str, str] | None:
     """Find the axis of the responses, their kind and the reason, if the evidence is clear."""
     shape, keys = values.shape, reading.keys

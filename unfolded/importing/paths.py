@@ -8,7 +8,7 @@ from unfolded.channels.profiles import MAX_TAPS
 from unfolded.importing.impulses import Taps, energy_of, too_long
 from unfolded.importing.layout import in_order, matching_axes
 from unfolded.importing.names import UNIT
-from unfolded.importing.settings import MAX_VALUES, OpenQuestionError, Reading
+from unfolded.importing.settings import MAX_VALUES, FileReading, OpenQuestionError
 
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 # A delay between two samples spreads as a sinc. This much of it may be lost at each end.
@@ -16,7 +16,7 @@ _SKIRT, _SKIRT_SHARE = 16, 0.005
 
 
 def delays_in_samples(
-    gains: np.ndarray, names: list[str], delays: np.ndarray, name: str, reading: Reading
+    gains: np.ndarray, names: list[str], delays: np.ndarray, name: str, reading: FileReading
 ) -> np.ndarray:
     """In the layout of `in_order`, and NaN where a list is padded."""
     delays = np.atleast_1d(delays.real.squeeze()).astype(float)
@@ -46,7 +46,7 @@ def delays_in_samples(
     return delays * _SECONDS[unit or "s"] * reading.keys.sample_rate_hz
 
 
-def paths_to_taps(gains: np.ndarray, delays: np.ndarray, reading: Reading) -> Taps:
+def paths_to_taps(gains: np.ndarray, delays: np.ndarray, reading: FileReading) -> Taps:
     """Interpolate the paths, from each realisation's first arrival unless `align=false`."""
     delays = np.where(gains != 0, delays, np.nan)
     first = np.nanmin(delays, (1, 2, 3), keepdims=True) * (reading.keys.align is not False)
@@ -56,7 +56,7 @@ def paths_to_taps(gains: np.ndarray, delays: np.ndarray, reading: Reading) -> Ta
     return Taps(taps.values, taps.origin + first)
 
 
-def interpolate(gains: np.ndarray, delays: np.ndarray, reading: Reading) -> Taps:
+def interpolate(gains: np.ndarray, delays: np.ndarray, reading: FileReading) -> Taps:
     """The band-limited taps of `gains` at `delays`, which broadcast to them."""
     last, wanted = float(np.ceil(delays.max() - 1e-6)), reading.keys.taps
     if last >= MAX_TAPS and not wanted:
@@ -85,7 +85,7 @@ def interpolate(gains: np.ndarray, delays: np.ndarray, reading: Reading) -> Taps
     return Taps(taps[:, :, before:after], before - skirt)
 
 
-def resample(taps: Taps, ratio: float, reading: Reading) -> Taps:
+def resample(taps: Taps, ratio: float, reading: FileReading) -> Taps:
     """Change to `ratio` times the sample rate, with the same response within the narrower band."""
     if ratio > 1:
         reading.say("The link's band is wider than the file's, so each tap is taken as one path.")

@@ -3,13 +3,13 @@
 import numpy as np
 
 from unfolded.channels.evidence import Evidence
-from unfolded.importing.settings import OpenQuestionError, Reading
+from unfolded.importing.settings import FileReading, OpenQuestionError
 
 # A log has a few shapes, one for each mode of the radio. Impulse responses have many lengths.
 _FEW_SHAPES = 3
 
 
-def evened(padded: np.ndarray, shapes: np.ndarray, name: str, reading: Reading) -> np.ndarray:
+def evened(padded: np.ndarray, shapes: np.ndarray, name: str, reading: FileReading) -> np.ndarray:
     """Pad impulse responses with zeros. Of anything else, keep the commonest shape.
 
     Args:

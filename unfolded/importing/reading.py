@@ -18,7 +18,7 @@ from unfolded.importing.impulses import Taps, energy_of, limit, trim, trim_each_
 from unfolded.importing.layout import in_order, name_axes
 from unfolded.importing.paths import delays_in_samples, paths_to_taps, resample
 from unfolded.importing.rebuilding import Loss, Reference
-from unfolded.importing.settings import RESPONSES, OpenQuestionError, Reading, percent
+from unfolded.importing.settings import RESPONSES, FileReading, OpenQuestionError, percent
 from unfolded.importing.spectra import to_taps, without_junk
 
 _LARGEST, _SMALLEST = 1e100, 1e-100
@@ -68,7 +68,7 @@ class ImportedChannels:
         write_arrays(Path(path), {"taps": self.taps} | facts | rate | dict(kept))
 
 
-def import_channels(file: ArrayFile, reading: Reading) -> ImportedChannels:
+def import_channels(file: ArrayFile, reading: FileReading) -> ImportedChannels:
     """Turn a file into taps, and check that they rebuild it.
 
     Raises:
@@ -105,7 +105,7 @@ def import_channels(file: ArrayFile, reading: Reading) -> ImportedChannels:
 
 
 def _arranged(
-    contents: Contents, reading: Reading
+    contents: Contents, reading: FileReading
 ) -> tuple[Contents, str, np.ndarray, np.ndarray | None]:
     """Put the usable values, and any delays, in the order (realisations, antennas, kind, time)."""
     values, names = name_axes(contents, reading)
@@ -123,7 +123,7 @@ def _arranged(
     return contents, kind, values[alive], None if delays is None else delays[alive]
 
 
-def _used_band(values: np.ndarray, contents: Contents, reading: Reading) -> Band:
+def _used_band(values: np.ndarray, contents: Contents, reading: FileReading) -> Band:
     band = find_band(values, contents.tones, contents.is_centred, reading)
     band = without_junk(values, band, reading)
     if (outside := 1 - energy_of(values[:, :, band.columns]) / energy_of(values)) > 1e-4:
@@ -135,7 +135,7 @@ def _used_band(values: np.ndarray, contents: Contents, reading: Reading) -> Band
     return band
 
 
-def _require_small(share: float, what: str, reading: Reading) -> None:
+def _require_small(share: float, what: str, reading: FileReading) -> None:
     if share > (most := reading.keys.max_error):
         raise OpenQuestionError(
             f"{what} of {percent(share)} of the energy, and max_error={most:g}. Either it is "
@@ -145,7 +145,7 @@ def _require_small(share: float, what: str, reading: Reading) -> None:
         )
 
 
-def _rate_ratio(rate: float | None, reading: Reading) -> float:
+def _rate_ratio(rate: float | None, reading: FileReading) -> float:
     """Return the link's sample rate over the file's."""
     wanted = reading.keys.sample_rate_hz
     if wanted and not rate:
@@ -156,7 +156,7 @@ def _rate_ratio(rate: float | None, reading: Reading) -> float:
     return wanted / rate
 
 
-def _kept_responses(values: np.ndarray, band: Band, steps: int, reading: Reading) -> Responses:
+def _kept_responses(values: np.ndarray, band: Band, steps: int, reading: FileReading) -> Responses:
     order = np.argsort(band.tones)
     reading.say(
         f"Kept the responses too, unchanged. mimo_uplink uses them in place of the taps if it "
@@ -165,7 +165,7 @@ def _kept_responses(values: np.ndarray, band: Band, steps: int, reading: Reading
     return Responses(_folded(_pieces(values[:, :, order], steps)), band.tones[order], band.size)
 
 
-def _known(values: np.ndarray, has_tones: bool, reading: Reading) -> np.ndarray:
+def _known(values: np.ndarray, has_tones: bool, reading: FileReading) -> np.ndarray:
     """A whole tone or a whole response of NaN is a missing one, and becomes 0."""
     is_nan = np.isnan(values)
     is_missing = is_nan.all(2, keepdims=True) | (is_nan.all((0, 1, 3), keepdims=True) & has_tones)
@@ -179,7 +179,7 @@ def _known(values: np.ndarray, has_tones: bool, reading: Reading) -> np.ndarray:
     return values
 
 
-def _alive(values: np.ndarray, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+def _alive(values: np.ndarray, reading: FileReading) -> tuple[np.ndarray, np.ndarray]:
     """The realisations and antennas to keep."""
     dead = is_dead(np.sum(np.abs(values) ** 2, (2, 3)))
     antennas = np.asarray(~dead.all(0))
@@ -195,7 +195,7 @@ def _alive(values: np.ndarray, reading: Reading) -> tuple[np.ndarray, np.ndarray
     return rows, antennas
 
 
-def _steadied(taps: np.ndarray, reading: Reading) -> np.ndarray:
+def _steadied(taps: np.ndarray, reading: FileReading) -> np.ndarray:
     """Without the phase that each packet gets from free-running oscillators, if there is one."""
     if taps.shape[3] == 1 or reading.keys.align is False:
         return taps
@@ -208,7 +208,7 @@ def _steadied(taps: np.ndarray, reading: Reading) -> np.ndarray:
     return taps * np.exp(-1j * phases)[:, None, None]
 
 
-def _into_blocks(taps: np.ndarray, reading: Reading) -> np.ndarray:
+def _into_blocks(taps: np.ndarray, reading: FileReading) -> np.ndarray:
     """Cut long recordings into realisations of `steps`."""
     count, time = len(taps), taps.shape[3]
     steps = reading.keys.steps or (time if count >= MIN_REALISATIONS else 1)
@@ -234,7 +234,7 @@ def _folded(values: np.ndarray) -> np.ndarray:
     return values.reshape(-1, *values.shape[2 : 4 if values.shape[3] > 1 else 3])
 
 
-def _say_result(taps: np.ndarray, loss: Loss, reading: Reading) -> None:
+def _say_result(taps: np.ndarray, loss: Loss, reading: FileReading) -> None:
     count, antennas, length, steps = taps.shape
     if antennas > 1:
         spread = np.ptp(decibels(np.sum(np.abs(taps) ** 2, (0, 2, 3))))

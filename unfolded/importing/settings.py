@@ -64,7 +64,7 @@ class OpenQuestionError(InputError):
 
 
 @dataclass
-class Reading:
+class FileReading:
     """One attempt to import a file: the keys that were given, and the notes made so far.
 
     Attributes:

@@ -9,7 +9,7 @@ import numpy as np
 
 from unfolded.importing.band import Band, ranges
 from unfolded.importing.impulses import Taps, energy_of, trim
-from unfolded.importing.settings import Reading
+from unfolded.importing.settings import FileReading
 
 _EXACT, _LONGEST, _SAMPLE = 1e-11, 256, 400
 _JUNK = 10.0  # times the median tone's misfit
@@ -24,7 +24,7 @@ class _Window:
     noise: float
 
 
-def to_taps(values: np.ndarray, band: Band, reading: Reading) -> Taps:
+def to_taps(values: np.ndarray, band: Band, reading: FileReading) -> Taps:
     """Fit taps to the responses (realisations, antennas, the band's tones, time)."""
     window, align = _shortest_window(_sample(values), band), reading.keys.align
     if align is not False and (align or window.noise > _EXACT):
@@ -113,7 +113,7 @@ def _narrowed(rows: np.ndarray, band: Band, window: _Window, enough: float) -> _
     return window
 
 
-def without_junk(values: np.ndarray, band: Band, reading: Reading) -> Band:
+def without_junk(values: np.ndarray, band: Band, reading: FileReading) -> Band:
     """Without the tones that their neighbours cannot predict, though they predict each other."""
     rows, kept = _sample(values[:, :, band.columns]), np.argsort(band.tones)
     while len(kept) > max(12, 0.8 * len(band.tones)):
@@ -159,7 +159,7 @@ def _is_tighter(moved: np.ndarray, values: np.ndarray) -> bool:
     return bool(np.any((before > 3 * after) & (before > 3e-3)))
 
 
-def _fit(values: np.ndarray, band: Band, window: _Window, reading: Reading) -> np.ndarray:
+def _fit(values: np.ndarray, band: Band, window: _Window, reading: FileReading) -> np.ndarray:
     count, lines = len(band.tones), np.moveaxis(values, 2, -1)
     if window.length == band.size:
         grid = np.zeros_like(lines)

@@ -11,7 +11,7 @@ from unfolded.formats.text_table import TextTable
 from unfolded.formats.variables import Variable
 from unfolded.importing import names as known
 from unfolded.importing.names import matching, named
-from unfolded.importing.settings import MAX_VALUES, OpenQuestionError, Reading
+from unfolded.importing.settings import MAX_VALUES, FileReading, OpenQuestionError
 
 _PARTS = "re(al)?", "im(ag|aginary)?"
 _POLAR = r"(?<![a-z])(phase|angle|arg)(?![a-z])"
@@ -33,7 +33,7 @@ def is_list(table: TextTable) -> bool:
     return not in_order or bool(named(table.names, known.REALISATION))
 
 
-def grouped(table: TextTable, reading: Reading) -> dict[str, Variable]:
+def grouped(table: TextTable, reading: FileReading) -> dict[str, Variable]:
     """Turn each column of a list into a variable (realisations, entries), padded with NaN."""
     values, names = table.values, table.names
     if not (row := named(names, known.REALISATION)):
@@ -63,7 +63,7 @@ def grouped(table: TextTable, reading: Reading) -> dict[str, Variable]:
 
 
 def without_labels(
-    values: np.ndarray, reading: Reading, table: TextTable | None = None
+    values: np.ndarray, reading: FileReading, table: TextTable | None = None
 ) -> tuple[np.ndarray, dict[int, Labels]]:
     """Split a matrix into its channels and the labels along each axis.
 
@@ -91,7 +91,7 @@ def without_labels(
     return _joined(values, [names[n] for n in kept if names], reading), labels
 
 
-def _label_columns(values: np.ndarray, reading: Reading, table: TextTable | None) -> list[int]:
+def _label_columns(values: np.ndarray, reading: FileReading, table: TextTable | None) -> list[int]:
     width, given = values.shape[1], reading.keys.label_columns
     found = set(table.text_columns if table else ())
     if given is not None:
@@ -138,7 +138,7 @@ def _has_header(
     columns: np.ndarray,
     is_complex: np.ndarray | None,
     has_names: bool,
-    reading: Reading,
+    reading: FileReading,
 ) -> bool:
     """Whether the first row numbers the `columns`, or gives their delays or tones."""
     if reading.keys.header is not None or has_names or len(values) < 2:
@@ -175,7 +175,7 @@ def _has_word(name: str, word: str) -> bool:
     return bool(re.search(rf"(?<![a-z]){word}(?![a-z])", name.lower()))
 
 
-def _joined(values: np.ndarray, names: list[str], reading: Reading) -> np.ndarray:
+def _joined(values: np.ndarray, names: list[str], reading: FileReading) -> np.ndarray:
     """Make complex numbers of the columns whose names call them real and imaginary parts."""
     if reading.keys.complex or not names:
         return values

@@ -13,23 +13,21 @@ from torch import Tensor
 
 from unfolded.channels.fading import Hop
 from unfolded.channels.pool import Power, Splits
-from unfolded.channels.profiles import MAX_TAPS, SCALED, SHAPES
+from unfolded.channels.profiles import MAX_TAPS
+from unfolded.channels.source import ChannelSource
 from unfolded.dsp.coding import Code
 from unfolded.dsp.constellations import Constellation, Modulation, constellation
 from unfolded.dsp.random import Precision, Random, Split
 from unfolded.errors import InputError
 from unfolded.links.blocks import Channels, Observation, Truth
 from unfolded.links.caching import per_link
-from unfolded.links.design import Changes, Design, as_array, declared_by, given_design
+from unfolded.links.coding import make_code, snr_offset_db
+from unfolded.links.design import Design, as_array, declared_by, given_design
 from unfolded.links.emissions import listening, radiate
-from unfolded.links.hops import make_hop, require_enough_rows
-from unfolded.links.impairments import window
-from unfolded.links.offsets import (
-    draw_offsets,
-    turn_channels,
-    turn_samples,
-)
+from unfolded.links.limits import require_enough_rows
+from unfolded.links.offsets import draw_offsets, with_offsets
 from unfolded.links.operator import Operator
+from unfolded.links.source import make_source
 from unfolded.priors.fitted import FittedPrior
 from unfolded.priors.independent import IndependentPrior
 from unfolded.priors.prior import Prior
@@ -44,7 +42,6 @@ Hertz = Annotated[float, Field(ge=0)]
 SampleRate = Annotated[float, Field(ge=1, le=1e12)]
 
 SNR_LIMITS_DB = (-60.0, 120.0)
-_MAX_VALUES_A_BLOCK = 2**25
 _MAX_VALUES_A_DRAW = 2**30
 # A batch this size stays in the processor's cache, yet hides the cost of each call into torch.
 _BATCH_SAMPLES = 2**17
@@ -76,7 +73,11 @@ class Link(Settings):
     reports_median: ClassVar[bool] = False
     # Whether to report the mean of each user's NMSE in each step, as zhang2009's (37) does.
     reports_symbol_mean: ClassVar[bool] = False
-    _rate_only_places_delays: ClassVar[bool] = False
+    # Whether `transmit` calls `without_prefix`. Else an early window is a cyclic shift.
+    _cuts_own_window: ClassVar[Any] = False
+    # The keys that only some sources of channels read, and those that give a profile's length.
+    _source_keys: ClassVar[tuple[str, ...]] = ("delay_spread_ns", "path_delays", "rician_k_db")
+    _tap_keys: ClassVar[Any] = ()
     # The keys that only say where a design starts.
     _start_keys: ClassVar[tuple[str, ...]] = ()
 
@@ -99,7 +100,7 @@ class Link(Settings):
     def __init__(self, **values: Any) -> None:
         design = given_design(self.name, values.get("design")) if self._has_key("design") else None
         super().__init__(**values | ({"design": design.source} if design else {}))
-        vars(self)["design_in_use"] = design and self._fitted(design)
+        vars(self)["design_in_use"] = design and design.fitted_to(self)
         _ = self.channel_code  # a code that does not fit is an error now, not at the first draw
 
     @classmethod
@@ -173,12 +174,7 @@ class Link(Settings):
 
     @cached_property
     def channel_code(self) -> Code | None:
-        if self.code_rate is None or not self._has_key("code_rate"):
-            return None
-        width = self.constellation.bits_per_symbol
-        # Symbols that are not scored belong to the neighbouring blocks, and so do their tones.
-        share = len(range(self.symbol_count)[self.scored[0]]) / self.symbol_count
-        return Code(self.code_rate, self.coded_symbols, width, math.prod(self.grid) * share)
+        return make_code(self)
 
     @property
     def block_values(self) -> int:
@@ -186,11 +182,6 @@ class Link(Settings):
         paths, within_symbol = self.paths()
         per_path = max(path.taps for path in paths) * 4 if within_symbol else len(paths)
         return math.prod(self.sample_shape) * len(paths) * per_path
-
-    @property
-    def named_files(self) -> list[str | None]:
-        """The settings that may name a file, on whose content results depend."""
-        return [self.channel_file, self.profile, self.design if self.is_designed else None]
 
     @property
     def constellation(self) -> Constellation:
@@ -203,22 +194,10 @@ class Link(Settings):
         return max(1, min(_BATCH_SAMPLES // math.prod(self.sample_shape), _BATCH_VALUES // values))
 
     def noise_variance(self, snr_db: Tensor) -> Tensor:
-        return self.noise_at_0_db * 10 ** (-(snr_db + self.snr_offset_db) / 10)
+        return self.noise_at_0_db * 10 ** (-(snr_db + snr_offset_db(self)) / 10)
 
     def snr_db(self, noise_variance: Tensor) -> Tensor:
-        return -10 * torch.log10(noise_variance / self.noise_at_0_db) - self.snr_offset_db
-
-    @property
-    def snr_offset_db(self) -> float:
-        """The link's own SNR less the stated one, which with `snr_as=ebno` is Eb/N0.
-
-        Eb is all that the sources send, pilots and prefixes included, over the message bits.
-        """
-        if self.snr_as == "snr":
-            return 0.0
-        energy = self.sent_energy * (1 + getattr(self, "cyclic_prefix", 0) / self.grid[1])
-        bits = self.symbol_count * self.constellation.bits_per_symbol * (self.code_rate or 1)
-        return 10 * math.log10(self.noise_at_0_db * bits / energy)
+        return -10 * torch.log10(noise_variance / self.noise_at_0_db) - snr_offset_db(self)
 
     @per_link
     def prior(self, tolerance: float) -> Prior[Any]:
@@ -285,20 +264,11 @@ class Link(Settings):
         symbols, bits = self.constellation.modulate(indices, noise_variance)
         samples, pilots, channels = self.transmit(symbols, noise_variance, random)
         require_enough_rows(self, random, blocks)
-        if offsets := draw_offsets(self, random, blocks):
-            if not self._cuts_own_window:
-                samples = window(samples, -offsets.timing, samples.shape[-1])
-            samples = turn_samples(self, samples, offsets.frequency)
-            channels = turn_channels(self, channels, offsets.frequency)
+        offsets = draw_offsets(self, random, blocks)
+        samples, channels = with_offsets(self, samples, channels, offsets)
         truth = Truth(bits, symbols, channels, *self.scored, messages, self.channel_code, offsets)
-        return Observation(self, samples, pilots, noise_variance), truth.drawn_from(
-            random.rows_taken
-        )
-
-    @property
-    def _cuts_own_window(self) -> bool:
-        """Whether `transmit` calls `without_prefix`. Else an early window is a cyclic shift."""
-        return False
+        truth = truth.drawn_from(random.rows_taken)
+        return Observation(self, samples, pilots, noise_variance), truth
 
     # The transmitter's design.
 
@@ -335,15 +305,6 @@ class Link(Settings):
             self.draw(blocks, snr_db, seed, **keys)
         return heard
 
-    def _fitted(self, design: Design) -> Design:
-        kinds = {name: each.kind for name, each in declared_by(type(self)).items()}
-        if not kinds:
-            raise InputError(f"link={self.name} has no design: it declares no learnable values")
-        if isinstance(design, Changes):
-            design = design.laid_over(self.design_start, kinds)
-        design.check(self.name, self.design_start, kinds)
-        return design
-
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some settings changed."""
         kept = {"design": self.design_in_use} if self.design_in_use else {}
@@ -354,36 +315,24 @@ class Link(Settings):
         state["__dict__"]["design_in_use"] = self.design_in_use
         return state
 
-    # Checks and parts for the links themselves.
+    # The channels.
+
+    @cached_property
+    def channel_source(self) -> ChannelSource:
+        return make_source(self)
 
     def idle_keys(self) -> dict[str, str]:
-        source = "link.channel_file" if self.channel_file else f"link.profile={self.profile}"
-        is_shape = self.profile in SHAPES and not self.channel_file
-        keys = ["profile"] if self.channel_file else []
-        if self.channel_file or self.profile not in SCALED:
-            keys.append("delay_spread_ns")
-        if self._rate_only_places_delays and is_shape:
-            keys.append("sample_rate_hz")
-        keys += ["path_delays"] * bool(self.channel_file or is_shape)
-        keys += ["rician_k_db"] * bool(self.channel_file)
-        keys = [key for key in keys if key not in Link.former_values() or self._has_key(key)]
-        idle = dict.fromkeys([*keys, *(() if is_shape else self._tap_keys)], f"with {source}")
-        return idle | self._idle_by_design | self._idle_without_file
-
-    @property
-    def _idle_without_file(self) -> dict[str, str]:
-        keys = () if self.channel_file else ("channel_splits", "channel_power", "channel_prior")
-        return dict.fromkeys(filter(self._has_key, keys), "without link.channel_file")
-
-    @property
-    def _idle_by_design(self) -> dict[str, str]:
-        is_saved = self.is_designed and not str(self.design).startswith("unsaved")
-        return dict.fromkeys(self._start_keys if is_saved else (), "with link.design")
-
-    @property
-    def _tap_keys(self) -> tuple[str, ...]:
-        """The keys that only size the exponential and uniform profiles."""
-        return ()
+        source, has_file = self.channel_source, self.channel_file is not None
+        unread = [key for key in self._source_keys if key not in source.keys]
+        unread += [*["profile"] * has_file, *self._tap_keys * ("taps" not in source.keys)]
+        idle = dict.fromkeys(unread, f"with {source.setting}")
+        of_file = () if has_file else ("channel_splits", "channel_power", "channel_prior")
+        idle |= dict.fromkeys(of_file, "without link.channel_file")
+        if not (self.setting("design") or "unsaved").startswith("unsaved"):
+            idle |= dict.fromkeys(self._start_keys, "with link.design")
+        return {
+            k: why for k, why in idle.items() if k not in Link.former_values() or self._has_key(k)
+        }
 
     def with_doppler(self, factor: float) -> Self:
         """This link with every Doppler shift multiplied by `factor`."""
@@ -399,36 +348,7 @@ class Link(Settings):
             taps: the length of the exponential and uniform profiles.
             dopplers: the largest shift of each end that moves, in cycles a step.
         """
-        return make_hop(self, taps, dopplers, steps)
-
-    def require_multiple(self, whole: str, part: str, times: int = 1) -> None:
-        size, unit = getattr(self, whole), getattr(self, part)
-        if size % (unit * times):
-            factor = "twice " if times == 2 else ""
-            raise InputError(f"link.{whole}={size} is not a multiple of {factor}link.{part}={unit}")
-
-    def require_prefix(self, prefix: int, taps: int) -> None:
-        if prefix < taps - 1:
-            raise InputError(
-                f"link.cyclic_prefix={prefix} is shorter than the channel: "
-                f"{taps} taps need at least {taps - 1}"
-            )
-        if prefix < taps - 1 + (early := self.setting("timing_offset")):
-            raise InputError(
-                f"link.timing_offset={early} reaches into the symbol before: with {taps} taps, "
-                f"link.cyclic_prefix must be at least {taps - 1 + early}"
-            )
-        if max(prefix, taps + early) > self.grid[1]:
-            raise InputError(
-                f"link.cyclic_prefix={prefix} and the channel's {taps} taps must both fit "
-                f"within a symbol of {self.grid[1]} samples"
-            )
-
-    def require_size(self, values: int, keys: str) -> None:
-        if values > _MAX_VALUES_A_BLOCK:
-            raise InputError(
-                f"{keys} make a block of {values:,} values; the limit is {_MAX_VALUES_A_BLOCK:,}"
-            )
+        return self.channel_source.hop(taps, dopplers, steps)
 
 
 def every_block(pilots: Tensor, blocks: int) -> Tensor:

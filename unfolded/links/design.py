@@ -118,7 +118,19 @@ class Design:
         like = torch.empty(0, dtype=torch.float64)
         return {name: self.value(name, like).detach().clone() for name in self.arrays}
 
-    def check(self, link: str, start: Mapping[str, np.ndarray], kinds: Mapping[str, Kind]) -> None:
+    def fitted_to(self, link: Any) -> "Design":
+        """The design as `link` uses it. Raises `InputError` if it does not fit."""
+        kinds = {name: each.kind for name, each in declared_by(type(link)).items()}
+        if not kinds:
+            raise InputError(f"link={link.name} has no design: it declares no learnable values")
+        design = self.laid_over(link.design_start, kinds)
+        design._check(link.name, link.design_start, kinds)
+        return design
+
+    def laid_over(self, start: Mapping[str, np.ndarray], kinds: Mapping[str, Kind]) -> "Design":
+        return self
+
+    def _check(self, link: str, start: Mapping[str, np.ndarray], kinds: Mapping[str, Kind]) -> None:
         """Raise `InputError` unless these can take the place of the values `start`."""
         where = f"link.design={self.source}"
         if self.link != link:

@@ -1,9 +1,7 @@
 """A 5G uplink slot: several users on the same tones, and an antenna array at the base station."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
-from pathlib import Path
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
@@ -11,28 +9,24 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from unfolded.channels import profiles
-from unfolded.channels.clusters import Scene, cluster_gains, on_tones, random_profile
 from unfolded.channels.fading import Hop
-from unfolded.channels.tr38901 import CELLS, LINES, StandardModel
+from unfolded.channels.source import MOTION_KEYS, DrawArray, Scene
 from unfolded.dsp.constellations import Modulation
 from unfolded.dsp.ofdm import add_prefix, to_samples
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant, power, scatter
-from unfolded.errors import InputError, unknown, warn
-from unfolded.extras import require_sionna
+from unfolded.errors import InputError, warn
 from unfolded.links.base import Link, Prefix, every_block
 from unfolded.links.blocks import Channels
 from unfolded.links.caching import per_link
 from unfolded.links.design import learnable, scaled_to
 from unfolded.links.emissions import numbered
-from unfolded.links.hops import measured_array
+from unfolded.links.limits import require_multiple, require_prefix, require_size
 from unfolded.links.mimo_operator import MimoOperator
 from unfolded.priors.separable import KroneckerBasis, SeparablePrior, sample_covariances
 
 Count = Annotated[int, Field(ge=0)]
 
-NAMED_PROFILES = ("clusters", *CELLS, *LINES)
 # The users' channels from which the prior's covariances are taken, and how many are drawn at once.
 _FITTED, _FITTED_AT_ONCE = 1024, 32
 
@@ -54,6 +48,12 @@ class MimoUplink(Link):
     name: ClassVar[str] = "mimo_uplink"
     operator: ClassVar[type[MimoOperator]] = MimoOperator
     snr_range_db: ClassVar[tuple[float, float]] = (-10.0, 20.0)
+    _source_keys: ClassVar[tuple[str, ...]] = (
+        "delay_spread_ns",
+        "clusters",
+        "angle_spread_deg",
+        *MOTION_KEYS,
+    )
     _start_keys: ClassVar[tuple[str, ...]] = ("pilot_symbols", "pilot_power")
 
     users: Annotated[int, Field(ge=1, le=32)] = 4
@@ -77,13 +77,13 @@ class MimoUplink(Link):
 
     def check(self) -> None:
         if self.antennas % self.rows:
-            self.require_multiple("antennas", "antenna_rows")
+            require_multiple(self, "antennas", "antenna_rows")
         if len(self.tones) < max(self.pilot_spacing, 2):
             raise InputError(
                 f"link.subcarriers={self.subcarriers} and link.guard_tones leave {len(self.tones)} "
                 f"tones, too few for the pilots of link.users={self.users}"
             )
-        self.require_prefix(min(self.cyclic_prefix, self.subcarriers), 1)
+        require_prefix(self, min(self.cyclic_prefix, self.subcarriers), 1)
         listed = self.pilot_symbols
         if self.training == "orthogonal" and not (
             max(listed) < self.symbols and len(set(listed)) == len(listed) < self.symbols
@@ -92,7 +92,7 @@ class MimoUplink(Link):
                 f"link.pilot_symbols={list(listed)} must differ, lie below "
                 f"link.symbols={self.symbols}, and leave a symbol for data"
             )
-        self.require_size(
+        require_size(
             self.block_values, "link.users, link.antennas, link.symbols and link.subcarriers"
         )
         _ = self._draw_channels  # a bad file or profile is an error now, not at the first draw
@@ -104,25 +104,14 @@ class MimoUplink(Link):
             )
 
     def idle_keys(self) -> dict[str, str]:
-        source = "link.channel_file" if self.channel_file else f"link.profile={self.profile}"
-        kind = "file" if self.channel_file else self.profile
-        unused = ["profile", "carrier_hz", "speed_km_h"] * (kind == "file")
-        unused += ["clusters"] * (kind != "clusters")
-        unused += ["angle_spread_deg"] * (kind in ("file", *CELLS, *LINES))
-        unused += ["delay_spread_ns"] * (kind not in ("clusters", *LINES, *profiles.SCALED))
         other = "pilot_power" if self.training == "orthogonal" else "pilot_symbols"
-        return (
-            dict.fromkeys(unused, f"with {source}")
-            | self._idle_by_design
-            | self._idle_without_file
-            | {"channel_prior": "on mimo_uplink, whose prior is always fitted"}
-            | {
-                "rician_k_db": "on mimo_uplink: link.profile=cdl_d has a line of sight",
-                "path_delays": "on mimo_uplink, which never rounds them",
-                other: f"with link.training={self.training}",
-                "sample_rate_hz": "on mimo_uplink: set link.subcarrier_spacing_hz",
-            }
-        )
+        return super().idle_keys() | {
+            "channel_prior": "on mimo_uplink, whose prior is always fitted",
+            "rician_k_db": "on mimo_uplink: link.profile=cdl_d has a line of sight",
+            "path_delays": "on mimo_uplink, which never rounds them",
+            "sample_rate_hz": "on mimo_uplink: set link.subcarrier_spacing_hz",
+            other: f"with link.training={self.training}",
+        }
 
     def with_doppler(self, factor: float) -> Self:
         if self.channel_file:
@@ -302,10 +291,10 @@ class MimoUplink(Link):
     @cached_property
     def scene(self) -> Scene:
         seconds = (1 + self.cyclic_prefix / self.subcarriers) / self.subcarrier_spacing_hz
-        return Scene(
-            *(self.rows, self.antennas // self.rows, self.symbols, seconds),
-            *(self.carrier_hz, self.speed_km_h / 3.6, self.delay_spread_ns * 1e-9),
-        )
+        slot = self.rows, self.antennas // self.rows, self.symbols, seconds
+        motion = self.carrier_hz, self.speed_km_h / 3.6
+        band = self.tones, self.subcarriers, self.subcarrier_spacing_hz
+        return Scene(*slot, *motion, *band, self.clusters, math.radians(self.angle_spread_deg))
 
     def paths(self) -> tuple[list[Hop], bool]:
         """None: no formula gives these channels' statistics, so `prior` measures them."""
@@ -328,42 +317,5 @@ class MimoUplink(Link):
         return [space, time, frequency + anywhere * energy * 0.1 / _FITTED]
 
     @cached_property
-    def _draw_channels(self) -> Callable[[Random, int, int], Tensor]:
-        """Called with the numbers of blocks and users."""
-        if self.channel_file is not None:
-            file = measured_array(self)
-            if file.taps > self.subcarriers:
-                raise InputError(
-                    f"{self.channel_file}: {file.taps} taps do not fit within a symbol of "
-                    f"link.subcarriers={self.subcarriers} samples"
-                )
-            return file.draw
-        frequencies, draw_paths = self.tones * self.subcarrier_spacing_hz, self._own_paths
-        if self.profile in (*CELLS, *LINES):
-            require_sionna(f"link.profile={self.profile}")
-            draw_paths = StandardModel(self.profile, self.scene).draw
-        elif self.profile != "clusters":
-            _ = self._table
-        return lambda *sizes: on_tones(*draw_paths(*sizes), frequencies)
-
-    @cached_property
-    def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        """The profile's delays in seconds, which are not rounded, and its powers."""
-        if self.profile in profiles.WITH_LINE:
-            raise InputError(f"link.profile={self.profile} has no angles: on an array, use cdl_d")
-        tables = [name for name in profiles.PROFILES if name not in profiles.SHAPES]
-        if self.profile not in tables and not Path(self.profile).suffix:
-            raise unknown("link.profile", self.profile, [*NAMED_PROFILES, *tables])
-        delays_ns, powers_db = profiles.paths(self.profile, self.delay_spread_ns)
-        powers = 10 ** ((powers_db - powers_db.max()) / 10)
-        return delays_ns * 1e-9, powers / powers.sum()
-
-    def _own_paths(self, random: Random, blocks: int, users: int) -> tuple[Tensor, Tensor]:
-        if self.profile == "clusters":
-            spread = self.scene.delay_spread_s
-            delays, powers = random_profile(random, (blocks, users), self.clusters, spread)
-        else:
-            like = torch.empty(0, dtype=random.dtype, device=random.device)
-            delays, powers = (constant(x, like).expand(blocks, users, -1) for x in self._table)
-        angles = math.radians(self.angle_spread_deg)
-        return cluster_gains(random, self.scene, powers, angles), delays
+    def _draw_channels(self) -> DrawArray:
+        return self.channel_source.array(self.scene)

@@ -1,7 +1,7 @@
 """Zhang, Leung, Gao, Gao, Pan and Dai (2012): a moving relay that adds its own training."""
 
 from functools import cached_property
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -18,9 +18,8 @@ from unfolded.links.base import Hertz, Link, Prefix, SampleRate, Taps, Tones
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.impairments import Backoff, saturate
-from unfolded.links.offsets import (
-    without_prefix,
-)
+from unfolded.links.limits import require_multiple, require_prefix, require_size
+from unfolded.links.offsets import without_prefix
 from unfolded.links.operator import Operator
 from unfolded.settings import added
 
@@ -100,6 +99,8 @@ class MobileRelay(Link):
 
     name: ClassVar[str] = "mobile_relay"
     operator: ClassVar[type[MobileRelayOperator]] = MobileRelayOperator
+    _cuts_own_window: ClassVar[Any] = True
+    _tap_keys: ClassVar[Any] = "taps_sr", "taps_rd"
     _start_keys: ClassVar[tuple[str, ...]] = ("subblocks", "training", "training_period")
 
     subcarriers: Tones = 512
@@ -120,28 +121,24 @@ class MobileRelay(Link):
     relay_backoff_db: Backoff = added(None)
 
     def check(self) -> None:
-        self.require_multiple("subcarriers", "subblocks")
-        self.require_prefix(self.cyclic_prefix, self.taps)
+        require_multiple(self, "subcarriers", "subblocks")
+        require_prefix(self, self.cyclic_prefix, self.taps)
         if self.window < self.unknowns or self.subcarriers % self.window:
             raise InputError(
                 f"link.subblocks={self.subblocks} gives subblocks of {self.subblock} samples. "
                 f"{self.unknowns} unknown taps must fit in one, or in two if their count is even."
             )
         if self.training_period and self.training != "optimal":
-            self.require_multiple("subcarriers", "training_period")
+            require_multiple(self, "subcarriers", "training_period")
             if self.training_period < self.unknowns:
                 raise InputError(
                     f"link.training_period={self.training_period} is too short "
                     f"for {self.unknowns} unknown taps"
                 )
         self.training_powers(torch.zeros(1))
-        self.require_size(self.block_values, "link.subcarriers and the taps")
+        require_size(self.block_values, "link.subcarriers and the taps")
         if self.cascade_cycles * self.window / self.subcarriers > 0.3 and not self.channel_file:
             warn(f"link.subblocks={self.subblocks}: the channel is far from constant within one")
-
-    @property
-    def _tap_keys(self) -> tuple[str, ...]:
-        return "taps_sr", "taps_rd"
 
     def idle_keys(self) -> dict[str, str]:
         idle = super().idle_keys()
@@ -286,10 +283,6 @@ class MobileRelay(Link):
             "data_amplitudes": scaled_to(data, data.square().mean(), (1 - share) * source),
             "relay_gain": (forwarded / (source + noise_variance)).sqrt(),
         }
-
-    @property
-    def _cuts_own_window(self) -> bool:
-        return True
 
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
@@ -20,9 +20,8 @@ from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.emissions import numbered
 from unfolded.links.impairments import Backoff, saturate
-from unfolded.links.offsets import (
-    without_prefix,
-)
+from unfolded.links.limits import require_multiple, require_prefix, require_size
+from unfolded.links.offsets import without_prefix
 from unfolded.links.operator import Operator
 from unfolded.priors.taps import MAX_COEFFICIENTS
 from unfolded.settings import added
@@ -95,8 +94,9 @@ class MultiRelay(Link):
 
     name: ClassVar[str] = "multi_relay"
     operator: ClassVar[type[MultiRelayOperator]] = MultiRelayOperator
+    _cuts_own_window: ClassVar[Any] = True
     reports_median: ClassVar[bool] = True
-    _rate_only_places_delays: ClassVar[bool] = True
+    _source_keys: ClassVar[tuple[str, ...]] = (*Link._source_keys, "sample_rate_hz")
     _start_keys: ClassVar[tuple[str, ...]] = ("pilots",)
 
     subcarriers: Tones = 128
@@ -126,8 +126,8 @@ class MultiRelay(Link):
             )
         if self.relay_power < 1e-6:
             raise InputError("link.relay_powers leaves no relay that transmits")
-        self.require_multiple("subcarriers", "pilots")
-        self.require_prefix(self.cyclic_prefix, self.taps)
+        require_multiple(self, "subcarriers", "pilots")
+        require_prefix(self, self.cyclic_prefix, self.taps)
         if self.pilots < self.taps:
             raise InputError(f"link.pilots={self.pilots} is too few for {self.taps} taps")
         if self.symbol_count == 0:
@@ -139,7 +139,7 @@ class MultiRelay(Link):
                 f"channel coefficients a block; the limit is {MAX_COEFFICIENTS}"
             )
         values = max(self.block_values, 4 * self.subcarriers * coefficients)
-        self.require_size(values, "link.subcarriers, the taps and the Doppler")
+        require_size(values, "link.subcarriers, the taps and the Doppler")
         if self.pilots < 2 * self.taps:
             warn(f"link.pilots={self.pilots} leaves little to average over {self.taps} taps")
 
@@ -269,10 +269,6 @@ class MultiRelay(Link):
             return pilots
         gaps = (0, self.subcarriers // self.pilots - 1)
         return torch.nn.functional.pad(pilots[..., None] * self.scale, gaps).flatten(1)
-
-    @property
-    def _cuts_own_window(self) -> bool:
-        return True
 
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -19,9 +19,8 @@ from unfolded.links.blocks import Channels
 from unfolded.links.caching import per_link
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.emissions import numbered
-from unfolded.links.offsets import (
-    without_prefix,
-)
+from unfolded.links.limits import require_multiple, require_prefix, require_size
+from unfolded.links.offsets import without_prefix
 from unfolded.links.operator import Operator
 from unfolded.settings import added
 
@@ -78,6 +77,7 @@ class OfdmaUplink(Link):
 
     name: ClassVar[str] = "ofdma_uplink"
     operator: ClassVar[type[OfdmaUplinkOperator]] = OfdmaUplinkOperator
+    _tap_keys: ClassVar[Any] = ("taps",)
     accepts_any_pilots: ClassVar[bool] = False
     reports_symbol_mean: ClassVar[bool] = True
 
@@ -95,20 +95,18 @@ class OfdmaUplink(Link):
     multiplexed_span: Literal["subband", "band"] = added("subband")
 
     def check(self) -> None:
-        self.require_multiple("subcarriers", "users")
+        require_multiple(self, "subcarriers", "users")
         if len(self._dopplers) != self.users:
             raise InputError(
                 f"link.doppler_hz needs one value, or one for each of {self.users} users"
             )
-        self.require_size(
-            self.block_values, "link.symbols, link.subcarriers, link.users and link.taps"
-        )
+        require_size(self.block_values, "link.symbols, link.subcarriers, link.users and link.taps")
         if 2 * self.overlap >= self.symbols:
             raise InputError(
                 f"link.overlap={self.overlap} at both edges leaves none of "
                 f"link.symbols={self.symbols} to score"
             )
-        self.require_prefix(self.cyclic_prefix, self.every_hop.taps)
+        require_prefix(self, self.cyclic_prefix, self.every_hop.taps)
         if self.training == "multiplexed":
             self._check_multiplexed()
         elif self.unknowns > self.subcarriers:
@@ -135,10 +133,6 @@ class OfdmaUplink(Link):
             raise InputError(
                 f"link.multiplexed_pilots={pilots} is too few for {self.every_hop.taps} taps"
             )
-
-    @property
-    def _tap_keys(self) -> tuple[str, ...]:
-        return ("taps",)
 
     def idle_keys(self) -> dict[str, str]:
         multiplexed = ["multiplexed_pilots", "multiplexed_span"]

@@ -63,6 +63,18 @@ def turn_channels(link: Link, channels: Channels, frequency: Tensor) -> Channels
     return {k: x if k == "sr" else x * per_block(turn, x) for k, x in channels.items()}
 
 
+def with_offsets(
+    link: Link, samples: Tensor, channels: Channels, offsets: Offsets | None
+) -> tuple[Tensor, Channels]:
+    """What `transmit` returned, as a destination with these offsets sees it."""
+    if offsets is None:
+        return samples, channels
+    if not link._cuts_own_window:
+        samples = window(samples, -offsets.timing, samples.shape[-1])
+    shift = offsets.frequency
+    return turn_samples(link, samples, shift), turn_channels(link, channels, shift)
+
+
 def without_offsets(
     observation: Observation, channels: Channels, offsets: Offsets | None
 ) -> tuple[Observation, Channels]:

@@ -2,7 +2,7 @@
 relay, 2×2×1, beside a direct link."""
 
 from functools import cache, cached_property
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -21,6 +21,7 @@ from unfolded.links.base import Link, Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.impairments import Backoff, saturate_tones
+from unfolded.links.limits import require_multiple, require_prefix
 from unfolded.links.operator import Operator
 from unfolded.settings import added
 
@@ -130,9 +131,10 @@ class SfbcRelay(Link):
 
     name: ClassVar[str] = "sfbc_relay"
     operator: ClassVar[type[SfbcRelayOperator]] = SfbcRelayOperator
+    _tap_keys: ClassVar[Any] = ("taps",)
     snr_range_db: ClassVar[tuple[float, float]] = (0.0, 18.0)
     accepts_any_pilots: ClassVar[bool] = False
-    _rate_only_places_delays: ClassVar[bool] = True
+    _source_keys: ClassVar[tuple[str, ...]] = (*Link._source_keys, "sample_rate_hz")
 
     subcarriers: Tones = 1024
     cyclic_prefix: Prefix = 256
@@ -145,8 +147,8 @@ class SfbcRelay(Link):
     relay_power: Annotated[float, Field(ge=0, le=1)] = added(1.0)
 
     def check(self) -> None:
-        self.require_multiple("subcarriers", "pilot_spacing", times=2)
-        self.require_prefix(min(self.cyclic_prefix, self.subcarriers), self.every_hop.taps)
+        require_multiple(self, "subcarriers", "pilot_spacing", times=2)
+        require_prefix(self, min(self.cyclic_prefix, self.subcarriers), self.every_hop.taps)
         pilots, spacing = self.pilots_per_antenna, f"link.pilot_spacing={self.pilot_spacing}"
         if pilots < len(self.delays):
             raise InputError(
@@ -166,10 +168,6 @@ class SfbcRelay(Link):
     def is_designed(self) -> bool:
         """Whether the transmitters differ from the paper's, as a relay on less power does."""
         return self.design is not None or self.relay_power < 1
-
-    @property
-    def _tap_keys(self) -> tuple[str, ...]:
-        return ("taps",)
 
     @cached_property
     def every_hop(self) -> Hop:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
 from unfolded.links.emissions import numbered
 from unfolded.links.impairments import Backoff, saturate_tones
+from unfolded.links.limits import require_multiple, require_prefix, require_size
 from unfolded.links.operator import Operator
 from unfolded.settings import added
 
@@ -165,10 +166,11 @@ class SingleCarrierRelay(Link):
 
     name: ClassVar[str] = "single_carrier_relay"
     operator: ClassVar[type[SingleCarrierRelayOperator]] = SingleCarrierRelayOperator
+    _tap_keys: ClassVar[Any] = ("taps",)
     snr_range_db: ClassVar[tuple[float, float]] = (0.0, 40.0)
     accepts_any_pilots: ClassVar[bool] = False
     reports_median: ClassVar[bool] = True
-    _rate_only_places_delays: ClassVar[bool] = True
+    _source_keys: ClassVar[tuple[str, ...]] = (*Link._source_keys, "sample_rate_hz")
 
     block_length: Tones = 32
     cyclic_prefix: Prefix = 8
@@ -183,14 +185,14 @@ class SingleCarrierRelay(Link):
     relay_power: Annotated[float, Field(ge=0, le=1)] = added(1.0)
 
     def check(self) -> None:
-        self.require_multiple("block_length", "pilots")
-        self.require_prefix(self.cyclic_prefix, self.every_hop.taps)
+        require_multiple(self, "block_length", "pilots")
+        require_prefix(self, self.cyclic_prefix, self.every_hop.taps)
         taps = 2 * self.every_hop.taps - 1
         if self.pilots < taps:
             raise InputError(f"link.pilots={self.pilots} is too few for the {taps} relayed taps")
         if self.pilots == self.block_length:
             raise InputError(f"link.pilots={self.pilots} leaves no tone of a block for data")
-        self.require_size(self.block_values, "link.relays, link.block_length and the frame counts")
+        require_size(self.block_values, "link.relays, link.block_length and the frame counts")
         if self.data_blocks < 10:
             warn(f"link.data_blocks={self.data_blocks} is too few to estimate a correlation well")
 
@@ -202,10 +204,6 @@ class SingleCarrierRelay(Link):
     def is_designed(self) -> bool:
         """Whether the transmitters differ from the paper's, as relays on less power do."""
         return self.design is not None or self.relay_power < 1
-
-    @property
-    def _tap_keys(self) -> tuple[str, ...]:
-        return ("taps",)
 
     @cached_property
     def every_hop(self) -> Hop:

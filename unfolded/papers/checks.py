@@ -11,7 +11,7 @@ import numpy as np
 
 from unfolded.evaluation.intervals import Interval, jackknife
 from unfolded.papers.figures import predict
-from unfolded.papers.lab import Lab, Probe
+from unfolded.runs.lab import Lab, Probe
 
 Outcome = Literal["holds", "fails", "undecided"]
 BEST_TO_WORST: tuple[Outcome, ...] = ("holds", "undecided", "fails")

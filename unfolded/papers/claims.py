@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from unfolded.papers.checks import BEST_TO_WORST, Check, Choices, Outcome, Where
-from unfolded.papers.complexity import Cost
+from unfolded.papers.complexity import Complexity
 from unfolded.papers.figures import Figure
-from unfolded.papers.lab import Lab
+from unfolded.runs.lab import Lab
 
 Verdict = Outcome | Literal["depends"]
 
@@ -122,7 +122,7 @@ class Paper:
     full_blocks: int
     figures: Sequence[Figure]
     claims: Sequence[Claim]
-    costs: Sequence[Cost] = ()
+    costs: Sequence[Complexity] = ()
 
 
 def _run(

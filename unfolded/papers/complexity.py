@@ -8,15 +8,15 @@ from typing import Any
 from unfolded.errors import unwarned
 from unfolded.evaluation.monte_carlo import Plan, estimates_of
 from unfolded.papers.checks import Choices
-from unfolded.papers.lab import Probe
 from unfolded.receivers.making import make_receiver
+from unfolded.runs.lab import Probe
 
 COST_COLUMNS = ("Step", "Count", "Sizes", "Operations", "Growth", "Our ms a block", "Growth")
 _REPEATS = 3
 
 
 @dataclass(frozen=True)
-class Cost:
+class Complexity:
     """`count` takes the link. The time is that of the probe's whole receiver."""
 
     step: str

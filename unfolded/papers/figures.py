@@ -7,8 +7,8 @@ from typing import Any
 
 from unfolded.evaluation.intervals import Interval, decibels
 from unfolded.formats.tables import write_csv
-from unfolded.papers.lab import Lab, Probe
 from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, exact, save_figure
+from unfolded.runs.lab import Lab, Probe
 
 Reader = Callable[[Lab, Probe], Interval]
 

@@ -15,9 +15,9 @@ from unfolded.papers.checks import (
     works,
 )
 from unfolded.papers.claims import Claim, Paper, Remark
-from unfolded.papers.complexity import Cost
+from unfolded.papers.complexity import Complexity
 from unfolded.papers.figures import Figure, Plot, Series, iteration_axis, iterations, snr_axis
-from unfolded.papers.lab import Probe
+from unfolded.runs.lab import Probe
 
 _SNR = snr_axis(range(0, 31, 5))
 _TIKHONOV = Probe("multi_relay", "tikhonov", "ber")
@@ -221,14 +221,14 @@ def _inversions(link: Any, channel: int) -> float:
 
 _SIZES = values("subcarriers", (128, 1024), "N = {}")
 _COSTS = (
-    Cost(
+    Complexity(
         "LS and LMMSE (Remark 1)",
         "(N_b·L_e)³ + N_d³",
         lambda link: _inversions(link, 1),
         _TIKHONOV,
         _SIZES,
     ),
-    Cost(
+    Complexity(
         "with one iteration (Remark 2)",
         "the same, and 2(N_b·L_e)³ + N_d³",
         lambda link: _inversions(link, 1) + _inversions(link, 2),

@@ -19,15 +19,15 @@ from unfolded.papers.checks import (
     works,
 )
 from unfolded.papers.claims import Claim, Paper, Remark
-from unfolded.papers.complexity import Cost
+from unfolded.papers.complexity import Complexity
 from unfolded.papers.figures import Figure, Plot, Series, snr_axis, theory
-from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.theory import (
     correlation_relayed_error,
     refined_direct_error,
     training_direct_error,
     training_relayed_error,
 )
+from unfolded.runs.lab import Lab, Probe
 
 _SNR = snr_axis((0, 5, 10, 15, 20, 30, 40), "SNR at the destination (dB)")
 _FIRST = Probe("single_carrier_relay", "training_ls", "nmse_db")
@@ -213,7 +213,7 @@ _CLAIMS = (
 )
 
 _COSTS = (
-    Cost(
+    Complexity(
         "the hybrid estimate. The paper gives no count; this one is ours",
         "L·(Q + 2K) multiplications a relay",
         lambda link: link.pilots * (link.training_blocks + 2 * link.data_blocks),

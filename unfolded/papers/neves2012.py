@@ -24,9 +24,8 @@ from unfolded.papers.checks import (
     works,
 )
 from unfolded.papers.claims import Claim, Paper, Remark
-from unfolded.papers.complexity import Cost
+from unfolded.papers.complexity import Complexity
 from unfolded.papers.figures import Axis, Figure, Plot, Series, predict, snr_axis
-from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.pilot_amplitude import (
     amplitude_on_tone,
     error_model_gap,
@@ -34,6 +33,7 @@ from unfolded.papers.pilot_amplitude import (
     siso_errors,
 )
 from unfolded.papers.theory import largest_spread_tap, mean_total_noise, printed_total_noise
+from unfolded.runs.lab import Lab, Probe
 
 _SNR = snr_axis(range(0, 19, 3), "Eb/N0 (dB)")
 _TO_THE_FLOOR = snr_axis((0, 6, 12, 18, 24, 30, 40), "Eb/N0 (dB)")
@@ -468,14 +468,14 @@ def _pilot_count(link: Any) -> float:
 
 _SIZES = values("subcarriers", (1024, 8192), "K = {}")
 _COSTS = (
-    Cost(
+    Complexity(
         "pilots alone (Section 3.4)",
         "L + K·log₂K / 2 multiplications",
         _pilot_count,
         _DATA.but(iterations=0),
         _SIZES,
     ),
-    Cost(
+    Complexity(
         "with the data iteration",
         "the same, and 5J + log₂J",
         lambda link: _pilot_count(link) + 5 * link.symbol_count + math.log2(link.symbol_count),

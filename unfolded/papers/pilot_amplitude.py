@@ -16,10 +16,10 @@ from unfolded.evaluation.monte_carlo import Plan, draw_batches
 from unfolded.links.base import Link
 from unfolded.links.caching import per_link
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
-from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.theory import data_aided_error, noise_variance
 from unfolded.receivers.td_mmse import TdMmse, codeword_least_squares
 from unfolded.reporting.figures import exact
+from unfolded.runs.lab import Lab, Probe
 
 _BATCH = 128
 

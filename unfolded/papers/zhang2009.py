@@ -24,7 +24,7 @@ from unfolded.papers.checks import (
     works,
 )
 from unfolded.papers.claims import Claim, Paper, Remark
-from unfolded.papers.complexity import Cost
+from unfolded.papers.complexity import Complexity
 from unfolded.papers.figures import (
     Axis,
     Figure,
@@ -34,9 +34,9 @@ from unfolded.papers.figures import (
     snr_axis,
     theory,
 )
-from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.theory import weighted_average_error
 from unfolded.receivers.weighted_average import BasisOptions
+from unfolded.runs.lab import Lab, Probe
 
 
 def _frame(symbols: int) -> dict[str, Any]:
@@ -362,7 +362,7 @@ _CLAIMS = (
 )
 
 _COSTS = (
-    Cost(
+    Complexity(
         "the weighted average (Section 6.3)",
         "Q + I + 1 multiplications",
         lambda link: BasisOptions().order(link) + link.symbols + 1,

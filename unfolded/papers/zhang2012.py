@@ -28,11 +28,11 @@ from unfolded.papers.checks import (
     works,
 )
 from unfolded.papers.claims import Claim, Paper, Remark
-from unfolded.papers.complexity import Cost
+from unfolded.papers.complexity import Complexity
 from unfolded.papers.figures import Axis, Figure, Plot, Series, iterations, snr_axis, theory
-from unfolded.papers.lab import Lab, Probe
 from unfolded.papers.theory import subblock_cascade_error, subblock_rd_error
 from unfolded.receivers.subblock import feedback_load
+from unfolded.runs.lab import Lab, Probe
 
 
 def _doppler(spread: float) -> dict[str, Any]:
@@ -446,14 +446,14 @@ _CLAIMS = (
 )
 
 _COSTS = (
-    Cost(
+    Complexity(
         "the subblock detector, P = 8",
         "(log₂N + 3)·P·N",
         lambda link: (math.log2(link.subcarriers) + 3) * 8 * link.subcarriers,
         _KNOWN,
         values("subcarriers", (512, 4096), "N = {}"),
     ),
-    Cost(
+    Complexity(
         "the same, against P",
         "(log₂N + 3)·P·N",
         lambda link: (math.log2(link.subcarriers) + 3) * link.subblocks * link.subcarriers,

@@ -15,10 +15,10 @@ from unfolded.dsp.tensors import TINY, constant, power
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation
 from unfolded.links.caching import per_link
-from unfolded.links.hops import faster_paths
 from unfolded.links.impairments import rotation
 from unfolded.links.offsets import sample_times, turn_samples
 from unfolded.links.operator import Operator, own_power
+from unfolded.links.source import faster_paths
 from unfolded.priors.widened import DOPPLERS, WidenedPrior
 from unfolded.receivers.soft import Cavity, pilot_weights
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from unfolded.formats.arrays import check_writable
 from unfolded.importing.advice import import_or_advise
 from unfolded.importing.reading import ImportedChannels
-from unfolded.importing.settings import ImportSettings, Reading
+from unfolded.importing.settings import FileReading, ImportSettings
 from unfolded.reporting.channels import channel_panels
 from unfolded.reporting.figures import draw_figure
 
@@ -47,7 +47,7 @@ def read_channels(
     """
     if output is not None:
         check_writable(Path(output))
-    reading = Reading(Path(input), ImportSettings(**keys), say)
+    reading = FileReading(Path(input), ImportSettings(**keys), say)
     found = ChannelFile(**vars(import_or_advise(reading, output)))
     if output is not None:
         found.save(output)

@@ -28,7 +28,14 @@ from unfolded.runs.contenders import (
 )
 from unfolded.runs.curves import Setup, measure_curves, publish
 from unfolded.runs.folder import claimed
-from unfolded.runs.keys import ReceiverKeys, SnrList, link_keys, python_keys, snr_points
+from unfolded.runs.keys import (
+    ReceiverKeys,
+    SnrList,
+    link_keys,
+    named_files,
+    python_keys,
+    snr_points,
+)
 from unfolded.settings import plain
 from unfolded.unfolding.receiver import Receiver
 
@@ -81,7 +88,7 @@ class Evaluation:
             if folder is None:
                 return measure_curves(self._setups, self._levels, None, self.keys.cost)
             inputs = [source for each in self._contenders for source in each.sources]
-            inputs += [name for c in self._setups for name in c.link.named_files]
+            inputs += [name for c in self._setups for name in named_files(c.link)]
             groups = self._link, self._contenders[0].receiver.options
             with claimed(folder, self.keys, groups, inputs) as tracker:
                 results = measure_curves(self._setups, self._levels, folder, self.keys.cost)

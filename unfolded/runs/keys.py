@@ -57,6 +57,11 @@ def link_keys(link: Link) -> dict[str, Any]:
     return {"name": import_name(type(link), LINKS)} | link.model_dump()
 
 
+def named_files(link: Link) -> list[str | None]:
+    """The settings that may name a file, on whose content results depend."""
+    return [link.channel_file, link.profile, link.setting("design")]
+
+
 def snr_points(link: Link, count: int) -> tuple[float, ...]:
     low, high = link.snr_range_db
     return tuple(round(low + (high - low) * index / (count - 1), 2) for index in range(count))

@@ -40,7 +40,14 @@ from unfolded.runs.contenders import (
 )
 from unfolded.runs.curves import Setup, measure_curves, publish
 from unfolded.runs.folder import claimed
-from unfolded.runs.keys import ReceiverKeys, SnrList, link_keys, python_keys, snr_points
+from unfolded.runs.keys import (
+    ReceiverKeys,
+    SnrList,
+    link_keys,
+    named_files,
+    python_keys,
+    snr_points,
+)
 from unfolded.settings import plain
 from unfolded.training.cluster import is_first_process
 from unfolded.training.job import Job
@@ -102,7 +109,7 @@ class Training:
                 self._fit(None, None, say)
             else:
                 link, start = self._link, self._start
-                inputs = [*link.named_files, *start.sources]
+                inputs = [*named_files(link), *start.sources]
                 inputs += [source for each in self._baselines for source in each.sources]
                 with claimed(folder, self.keys, (link, start.receiver.options), inputs) as tracker:
                     self._fit(folder, tracker, say)

@@ -13,6 +13,7 @@ from unfolded.errors import InputError, unknown
 from unfolded.formats.weights import MAX_DEPTH
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation, combine, detached, take
+from unfolded.links.coding import snr_offset_db
 from unfolded.links.design import Design
 from unfolded.links.operator import Operator
 from unfolded.priors.prior import Prior
@@ -226,7 +227,7 @@ def absent(method: Any) -> Any:
 def place_in_range(observation: Observation) -> Tensor:
     """Where each block lies in the link's SNR range, from -1 to 1, as `Layer.snr` holds it."""
     link, (low, high) = observation.link, observation.link.snr_range_db
-    own_db = link.snr_db(observation.noise_variance) + link.snr_offset_db
+    own_db = link.snr_db(observation.noise_variance) + snr_offset_db(link)
     return ((2 * own_db - low - high) / (high - low))[:, None].clamp(-1, 1)
 
 

@@ -12,13 +12,13 @@ import numpy as np
 from unfolded.evaluation.intervals import format_interval, jackknife
 from unfolded.evaluation.on_air import measure_emissions
 from unfolded.formats.weights import shipped_design
-from unfolded.papers.goodput_study import GoodputStudy
-from unfolded.papers.lab import Lab, Probe
-from unfolded.papers.relay_study import RelayStudy
 from unfolded.reporting.designs import emissions_table, plot_design
 from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, save_figure
 from unfolded.reporting.tables import Table
+from unfolded.runs.lab import Lab, Probe
 from unfolded.settings import as_override
+from unfolded.studies.goodput import GoodputStudy
+from unfolded.studies.relays import RelayStudy
 
 Changes = Mapping[str, Any]
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from unfolded.evaluation.intervals import Interval, format_interval
 from unfolded.evaluation.mismatch import Mismatch
-from unfolded.papers.lab import Lab, Probe
 from unfolded.receivers.making import make_receiver
 from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, save_figure
 from unfolded.reporting.learned import learned_values, plot_learned
 from unfolded.reporting.tables import Table
+from unfolded.runs.lab import Lab, Probe
 from unfolded.unfolding.receiver import Receiver
 
 Changes = Mapping[str, Any]

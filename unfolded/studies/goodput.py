@@ -8,8 +8,8 @@ import numpy as np
 
 from unfolded.evaluation.intervals import format_interval, jackknife
 from unfolded.links.mimo_uplink import MimoUplink
-from unfolded.papers.lab import Lab, Probe
 from unfolded.reporting.tables import Table
+from unfolded.runs.lab import Lab, Probe
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any
 
 from unfolded.evaluation.intervals import format_interval, jackknife
 from unfolded.evaluation.mismatch import Mismatch
-from unfolded.papers.lab import Lab, Probe
 from unfolded.receivers.making import make_receiver
 from unfolded.reporting.tables import Table
+from unfolded.runs.lab import Lab, Probe
 
 Changes = Mapping[str, Any]
 

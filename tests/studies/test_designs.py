@@ -8,10 +8,10 @@ import torch
 from tests.support import DATA, composed
 from unfolded import make_link, make_receiver, score
 from unfolded.evaluation.monte_carlo import Plan
-from unfolded.papers.design_study import DESIGN_STUDIES
-from unfolded.papers.goodput_study import GoodputStudy, goodput, highest_goodput
-from unfolded.papers.lab import Lab, Probe
-from unfolded.papers.relay_study import RelayStudy, total_over_source_db
+from unfolded.runs.lab import Lab, Probe
+from unfolded.studies.designs import DESIGN_STUDIES
+from unfolded.studies.goodput import GoodputStudy, goodput, highest_goodput
+from unfolded.studies.relays import RelayStudy, total_over_source_db
 
 SLOT = {"users": 2, "antennas": 4, "subcarriers": 24, "cyclic_prefix": 3}
 
@@ -31,7 +31,7 @@ def test_the_single_carrier_design_is_as_good_as_no_relays(snr_db):
 
 
 def test_a_stored_design_that_uses_the_relays_keeps_its_figures():
-    path = DATA / "formats/v2/single_carrier_design.pt"
+    path = DATA / "formats/v2/single_carrier_relay-soft-design.pt"
     link = make_link("single_carrier_relay", design=path)
     observation, truth = link.draw(4, 10.0)
     with torch.no_grad():

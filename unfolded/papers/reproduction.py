@@ -1,0 +1,61 @@
+"""`reproduce`: draw the papers' figures, and test their claims."""
+
+from pathlib import Path
+from typing import ClassVar
+
+from unfolded.errors import unknown
+from unfolded.formats.files import write_text
+from unfolded.formats.tables import write_csv
+from unfolded.papers import PAPERS
+from unfolded.papers.claims import Finding
+from unfolded.papers.report import Section, write_report
+from unfolded.runs.campaign import CampaignKeys, labs
+from unfolded.runs.folder import claimed
+
+_CLAIM_COLUMNS = (
+    "paper",
+    "claim",
+    "expected",
+    "measured",
+    "verdict",
+    "place",
+    "depends_on",
+    "note",
+    "in_words",
+)
+# At `effort=full`, a point that leaves a claim undecided runs again on this many times the blocks.
+_LONGER = 4
+
+
+class ReproduceKeys(CampaignKeys):
+    verb: ClassVar[str] = "reproduce"
+
+    paper: str
+
+    def check(self) -> None:
+        super().check()
+        if self.paper not in ("all", *PAPERS):
+            raise unknown("paper", self.paper, ["all", *PAPERS])
+
+
+def reproduce(keys: ReproduceKeys, folder: Path) -> list[Finding]:
+    sections = []
+    with claimed(folder, keys) as tracker:
+        with labs(keys, folder) as make_lab:
+            for paper in (paper for key, paper in PAPERS.items() if keys.paper in ("all", key)):
+                blocks = paper.full_blocks if keys.effort == "full" else paper.quick_blocks
+                lab = make_lab(blocks)
+                longer = make_lab(_LONGER * blocks) if keys.effort == "full" else None
+                images = [figure.draw(lab, paper.key, folder) for figure in paper.figures]
+                findings = [claim.test(paper.key, lab, longer) for claim in paper.claims]
+                costs = [cost.measure(lab.plan) for cost in paper.costs]
+                sections.append(Section(paper, blocks, images, findings, costs))
+                write_text(folder / paper.key / "claims.md", sections[-1].markdown())
+                tracker.plots(images, paper.key)
+        findings = [finding for section in sections for finding in section.findings]
+        rows = [[getattr(finding, column) for column in _CLAIM_COLUMNS] for finding in findings]
+        write_csv(folder / "claims.csv", _CLAIM_COLUMNS, rows)
+        command = f"unfolded reproduce paper={keys.paper} effort={keys.effort} seed={keys.seed}"
+        write_report(folder / "report.html", sections, command)
+        tracker.table("claims", _CLAIM_COLUMNS, rows)
+    return findings

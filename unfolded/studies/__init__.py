@@ -1,0 +1,1 @@
+"""Our own studies, whose tables the manual shows."""
