@@ -45,7 +45,7 @@ class RelayStudy:
             if len(self.powers) == 1:
                 return ratio(probe.but(relay_power=self.powers[0]), probe.snr_db)
             errors = [validation.read(probe.but(relay_power=x)).value for x in self.powers]
-            best = self.powers[np.argmin(errors)]
+            best = self.powers[int(np.argmin(errors))]
             return f"{ratio(probe.but(relay_power=best), probe.snr_db)} at {best:g}"
 
         rows = [
