@@ -34,6 +34,7 @@ nav:
   - Using it:
       - getting-started.md
       - python.md
+      - parts.md
       - your-own-data.md
       - measured-channels.md
       - long-runs.md

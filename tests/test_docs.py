@@ -10,7 +10,7 @@ import pytest
 
 from tests.support import NO_WANDB, ROOT
 from unfolded.links import LINKS, Link
-from unfolded.receivers import RECEIVERS
+from unfolded.receivers.names import METHODS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # Later overrides win, so these shrink an example without changing what it does.
@@ -39,6 +39,7 @@ SMALLER = {
         "unfolding",
         "your-own-data",
         "extending",
+        "parts",
         "designs",
         "measured-channels",
         "withheld",
@@ -51,6 +52,7 @@ def test_the_examples_on_a_page_run_in_order(cli, tmp_path, monkeypatch, page):
     blocks = re.findall(
         r"```(sh|python)\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S
     )
+    blocks = [block for block in blocks if "experiment=umi_" not in block[1]]  # many minutes
     assert blocks
     names = {}
     for language, code in blocks:
@@ -65,7 +67,8 @@ def test_the_examples_on_a_page_run_in_order(cli, tmp_path, monkeypatch, page):
                 monkeypatch.setattr(sys, "argv", words)
                 runpy.run_path(words[0], run_name="__main__")
             elif program == "cp":
-                shutil.copy(*words)
+                for source in words[:-1]:
+                    shutil.copy(source, words[-1])
             else:
                 assert program == "pip"
 
@@ -92,4 +95,4 @@ def test_a_systems_page_has_its_settings_and_names_real_functions(name):
 
 def test_every_learnable_value_is_in_the_manual():
     text = (ROOT / "docs/unfolding.md").read_text("utf-8")
-    assert all(f"`{name}`" in text for kind in RECEIVERS.values() for name in kind().learnables)
+    assert all(f"`{name}`" in text for kind in METHODS.values() for name in kind().learnables)

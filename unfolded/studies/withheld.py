@@ -32,12 +32,12 @@ class WithheldStudy:
         base, link = self.probe, self.probe.build_link()
         shipped = {
             x: make_receiver(x, weights="pretrained", link=link)
-            for x in ("soft", "cnn", "adaptive")
+            for x in ("soft", "cnn+ep", "adaptive")
         }
         for receiver in shipped.values():  # so that the times leave out the set-up
             receiver(link.draw(1, base.snr_db, split="validation")[0])
         probes = {base.receiver: base} | {
-            name: base.but(receiver=name, weights="pretrained") for name in ("soft", "cnn")
+            name: base.but(receiver=name, weights="pretrained") for name in ("soft", "cnn+ep")
         }
         probes["adaptive, untrained"] = base.but(
             receiver="adaptive", iterations=shipped["adaptive"].depth
