@@ -4,14 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from unfolded.dsp.tensors import power
 from unfolded.evaluation.intervals import format_interval, jackknife
 from unfolded.evaluation.on_air import emitted
 from unfolded.links.base import Link
-from unfolded.reporting.tables import Table
 from unfolded.runs.lab import Lab, Probe
+from unfolded.reporting.tables import Table
 
 # A relay's power follows its channel, so its mean needs many blocks.
 _BLOCKS_FOR_ENERGY = 256
@@ -45,7 +43,7 @@ class RelayStudy:
             if len(self.powers) == 1:
                 return ratio(probe.but(relay_power=self.powers[0]), probe.snr_db)
             errors = [validation.read(probe.but(relay_power=x)).value for x in self.powers]
-            best = self.powers[int(np.argmin(errors))]
+            best = self.powers[errors.index(min(errors))]
             return f"{ratio(probe.but(relay_power=best), probe.snr_db)} at {best:g}"
 
         rows = [
