@@ -1,13 +1,11 @@
 # @package _global_
-# Rebuilds the shipped design: unfolded train experiment=single_carrier_relay_soft_design
+# Learns a design with the relays on. The shipped one is single_carrier_relay_no_relays.
 defaults:
   - override /link: single_carrier_relay
   - override /receiver: soft
 
 seed: 1
 weights: pretrained
-link:
-  relay_power: 0.0 # at any fixed power, the noise that these relays forward is an error floor
 trainer:
   design: true
   max_steps: 200

@@ -22,11 +22,14 @@ SHIPPED = [
 
 
 FILES = sorted(path.stem for path in PRETRAINED.iterdir())
+EXPERIMENTS = {name: name.replace("-", "_") for name in FILES}
+EXPERIMENTS["single_carrier_relay-soft-design"] = "single_carrier_relay_no_relays"
+OTHERS = {"umi_leaderboard", "umi_parts", "single_carrier_relay_soft_design"}
 
 
 def test_each_file_has_an_experiment_and_no_other_exists():
     experiments = {path.stem for path in (ROOT / "conf/experiment").iterdir()}
-    assert experiments == {name.replace("-", "_") for name in FILES} | {"umi_leaderboard"}
+    assert experiments == {*EXPERIMENTS.values(), *OTHERS}
     assert {f"{link}-{name}" for link in LINKS for name in ("adaptive", "cnn")} < set(FILES)
 
 
@@ -34,7 +37,7 @@ def test_each_file_has_an_experiment_and_no_other_exists():
 def test_the_file_is_small_and_was_made_by_its_experiment(name):
     path = PRETRAINED / f"{name}.pt"
     saved = torch.load(path, weights_only=True)
-    config = composed("train", f"experiment={name.replace('-', '_')}")
+    config = composed("train", f"experiment={EXPERIMENTS[name]}")
     assert path.stat().st_size < 200_000
     assert TrainerSettings(**saved["training"]["trainer"]) == TrainerSettings(**config["trainer"])
     assert saved["training"]["seed"] == config["seed"]

@@ -259,4 +259,6 @@ def test_the_examples_learn(monkeypatch):
         trained = unfolded.train(link, name, snr_db=(level - 2, level + 2), **keys)
         rows = unfolded.evaluate(link, [trained, rival], level, blocks=64).final()
         ours, theirs = (row.value for row in rows if row.metric == metric)
-        assert ours < theirs and trained.named_parts().popitem()[1].origin.training["outcome"]["step"]
+        assert (
+            ours < theirs and trained.named_parts().popitem()[1].origin.training["outcome"]["step"]
+        )

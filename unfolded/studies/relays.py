@@ -8,8 +8,8 @@ from unfolded.dsp.tensors import power
 from unfolded.evaluation.intervals import format_interval, jackknife
 from unfolded.evaluation.on_air import emitted
 from unfolded.links.base import Link
-from unfolded.runs.lab import Lab, Probe
 from unfolded.reporting.tables import Table
+from unfolded.runs.lab import Lab, Probe
 
 # A relay's power follows its channel, so its mean needs many blocks.
 _BLOCKS_FOR_ENERGY = 256
