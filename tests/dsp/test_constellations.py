@@ -76,3 +76,22 @@ def test_llrs_equal_sionnas(name):
     peer = Demapper("maxlog", "qam", mapping.bits_per_symbol, precision="double")
     variance = torch.full((100,), 0.2, dtype=torch.float64)
     close(mapping.llr(received, variance).flatten(), peer(received, variance), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["bpsk", "qpsk", "8psk", "16qam", "256qam"])
+def test_decisions_given_a_decoders_priors_are_sums_over_the_points(name):
+    mapping = constellation(name)
+    symbols, variance = normal(2, 7), normal(2, 7, seed=1).abs() + 0.1
+    priors = normal(2, 7, mapping.bits_per_symbol, seed=2).real * 3
+    distances = (
+        np.abs(symbols.numpy()[..., None] - mapping.points) ** 2 / variance.numpy()[..., None]
+    )
+    odds = np.exp(priors.numpy() @ mapping.labels.T - distances)
+    odds /= odds.sum(-1, keepdims=True)
+    mean, spread = mapping.posterior_given(symbols, variance, priors)
+    close(mean, odds @ mapping.points)
+    close(spread, odds @ np.abs(mapping.points) ** 2 - np.abs(odds @ mapping.points) ** 2)
+    wanted = np.log(odds @ mapping.labels / (odds @ ~mapping.labels)) - priors.numpy()
+    close(mapping.extrinsic(symbols, variance, priors), wanted)
+    density = np.exp(-distances).mean(-1) / np.pi / variance.numpy()
+    close(mapping.log_likelihood(symbols, variance), np.log(density))

@@ -62,9 +62,35 @@ class Constellation:
         closeness = closeness - closeness.detach().amax(-1, keepdim=True)
         return self._moments(torch.softmax(closeness / variance.clamp_min(_COLDEST)[..., None], -1))
 
+    def posterior_given(
+        self, symbols: Tensor, variance: Tensor, priors: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """`posterior`, with the bits' LLRs `priors` (..., bits_per_symbol) from a decoder."""
+        if priors is None:
+            return self.posterior(symbols, variance)
+        return self._moments(torch.softmax(self._logits(symbols, variance, priors), -1))
+
+    def extrinsic(self, symbols: Tensor, variance: Tensor, priors: Tensor | None = None) -> Tensor:
+        """Exact LLRs, each given the `priors` of the symbol's other bits and not its own."""
+        halves = self._logits(symbols, variance, priors)[..., constant(self._by_bit, symbols)]
+        zero, one = halves.unflatten(-1, (2, -1)).logsumexp(-1).unbind(-1)
+        return one - zero - (0 if priors is None else priors)
+
+    def log_likelihood(self, symbols: Tensor, variance: Tensor) -> Tensor:
+        """The logarithm of the density of each estimate, if all points are equally likely."""
+        total = self._logits(symbols, variance, None).logsumexp(-1) - power(symbols) / variance
+        return total - (variance * math.pi * len(self.points)).log()
+
+    def _logits(self, symbols: Tensor, variance: Tensor, priors: Tensor | None) -> Tensor:
+        logits = self._closeness(symbols) / variance.clamp_min(_COLDEST)[..., None]
+        return logits if priors is None else logits + self._of_bits(priors)
+
+    def _of_bits(self, llr: Tensor) -> Tensor:
+        return llr @ constant(self.labels, llr).T.to(llr.dtype)
+
     def from_llr(self, llr: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance of a symbol whose bits are independent, with these LLRs."""
-        return self._moments(torch.softmax(llr @ constant(self.labels, llr).T.to(llr.dtype), -1))
+        return self._moments(torch.softmax(self._of_bits(llr), -1))
 
     def _moments(self, odds: Tensor) -> tuple[Tensor, Tensor]:
         real, imaginary, energy = (odds @ constant(self._table, odds).T).unbind(-1)
@@ -103,7 +129,8 @@ class _SquareQam(Constellation):
     def __init__(self, points: np.ndarray) -> None:
         super().__init__(points)
         self._levels, first = np.unique(self.points.real.round(12), return_index=True)
-        self._levels_by_bit = np.argsort(self.labels[first, ::2].T, axis=1, kind="stable")
+        self._level_bits = self.labels[first, ::2].astype(float)
+        self._levels_by_bit = np.argsort(self._level_bits.T, axis=1, kind="stable")
 
     def llr(self, symbols: Tensor, variance: Tensor) -> Tensor:
         halves = self._by_level(symbols)[constant(self._levels_by_bit, symbols)]
@@ -112,16 +139,36 @@ class _SquareQam(Constellation):
         return (by_bit / variance.clamp_min(_COLDEST)[..., None]).contiguous()
 
     def posterior(self, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        return self.posterior_given(symbols, variance, None)
+
+    def posterior_given(
+        self, symbols: Tensor, variance: Tensor, priors: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         symbols, variance = torch.broadcast_tensors(symbols, variance)
-        closeness = self._by_level(symbols)
-        closeness = closeness - closeness.detach().amax(0)
         # Odds that underflow would make the arithmetic many times slower.
-        odds = (closeness / variance.clamp_min(_COLDEST)).clamp_min(-60).exp()
+        odds = self._level_logits(symbols, variance, priors).clamp_min(-60).exp()
         odds = odds / odds.sum(0)
         levels = self._along_levels(symbols)
         mean = (odds * levels).sum(0)
         spread = (odds * (levels - mean).square()).sum((0, 1))
         return torch.complex(mean[0], mean[1]), spread * (spread > 1e-20)
+
+    def extrinsic(self, symbols: Tensor, variance: Tensor, priors: Tensor | None = None) -> Tensor:
+        halves = self._level_logits(symbols, variance, priors)[
+            constant(self._levels_by_bit, symbols)
+        ]
+        zero, one = halves.unflatten(1, (2, -1)).logsumexp(2).unbind(1)
+        return (one - zero).flatten(0, 1).movedim(0, -1) - (0 if priors is None else priors)
+
+    def _level_logits(self, symbols: Tensor, variance: Tensor, priors: Tensor | None) -> Tensor:
+        """The log-odds (levels, 2, ...) of each level on each axis. The largest is 0."""
+        closeness = self._by_level(symbols)
+        logits = (closeness - closeness.detach().amax(0)) / variance.clamp_min(_COLDEST)
+        if priors is None:
+            return logits
+        by_axis = priors.movedim(-1, 0).unflatten(0, (-1, 2))
+        logits = logits + torch.tensordot(constant(self._level_bits, priors), by_axis, 1)
+        return logits - logits.detach().amax(0)
 
     def _along_levels(self, symbols: Tensor) -> Tensor:
         return constant(self._levels, symbols).reshape(-1, 1, *[1] * symbols.dim())

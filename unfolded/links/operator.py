@@ -51,6 +51,8 @@ class Operator(Generic[LinkT]):
         self.tolerance = tolerance
         self.noise_variance = observation.noise_variance[:, None, None]
         self.forwarded_scale: Tensor | None = None
+        # A decoder's extrinsic LLRs (B, S, bits a symbol), once it has run.
+        self.bit_priors: Tensor | None = None
 
     # What a link overrides.
 

@@ -17,6 +17,11 @@ class Backward:
     def in_force() -> "Backward":
         return _in_force.get() or Backward()
 
+    @staticmethod
+    def is_training() -> bool:
+        """Whether this call belongs to a training step."""
+        return _in_force.get() is not None
+
     @contextmanager
     def applied(self) -> Iterator[None]:
         token = _in_force.set(self)

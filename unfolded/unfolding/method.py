@@ -1,6 +1,7 @@
 """A method is a start and a step. One loop iterates them, classically or unfolded."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import fields, replace
 from typing import Annotated, Any, ClassVar, Self
 
@@ -168,7 +169,8 @@ class Method(nn.Module):
             dtype = given.samples.dtype
             if stored := in_other_precision(self, dtype):
                 # The converted weights last only for this call, so nothing can be run again.
-                with replace(Backward.in_force(), recompute=False).applied():
+                once = replace(Backward.in_force(), recompute=False)
+                with once.applied() if Backward.is_training() else nullcontext():
                     return call_converted(self, stored, dtype, arguments, keywords)
         return super().__call__(*arguments, **keywords)
 
