@@ -54,10 +54,8 @@ def test_a_check_covers_its_whole_range_and_names_the_deciding_point():
 )
 def test_a_verdict_names_the_open_settings_that_decide_it(limit, words):
     choices = {"x": values("x", (0, 1)), "y": values("y", (0, 10))}
-    assert (
-        Claim("text", "Fig. 1", [Check("x", GIVEN, high=limit)], choices).test("p", None).in_words
-        == words
-    )
+    claim = Claim("text", "Fig. 1", Check("x", GIVEN, high=limit), open=choices)
+    assert claim.test("p", None).in_words == words
 
 
 # A value `x` whose interval reaches about 2/blocks to each side. `blocks` stands in for the lab.
@@ -66,7 +64,7 @@ HOLDS, NEARLY_HOLDS, NEARLY_FAILS, FAILS = -9, -1, 1, 9
 
 
 def noisy_claim(*readings):
-    return Claim("text", "Fig. 1", [Check("x", NOISY, high=0)], {"x": values("x", readings)})
+    return Claim("text", "Fig. 1", Check("x", NOISY, high=0), open={"x": values("x", readings)})
 
 
 @pytest.mark.parametrize(
@@ -97,13 +95,15 @@ def test_a_longer_run_settles_only_the_undecided_readings():
 
 def test_no_longer_run_is_spent_on_a_reading_that_fails_already():
     undecided, failing = Check("x", NOISY, high=0), Check("x", NOISY, low=FAILS)
-    claim = Claim("text", "Fig. 1", [undecided, failing], {"x": values("x", [0])})
+    claim = Claim("text", "Fig. 1", undecided, failing, open={"x": values("x", [0])})
     assert "longer run" not in claim.test("p", 1, longer=4).measured
 
 
 def test_only_an_explanation_that_a_run_confirms_is_given():
     remarks = [Remark("wrong", changes={"x": 3}), Remark("right", changes={"x": 0})]
-    claim = Claim("text", "Fig. 1", [Check("x", GIVEN, high=1)], {"x": values("x", [2])}, remarks)
+    claim = Claim(
+        "text", "Fig. 1", Check("x", GIVEN, high=1), open={"x": values("x", [2])}, remarks=remarks
+    )
     assert claim.test("p", None).note == "right (0.00)."
 
 
@@ -170,7 +170,8 @@ def test_a_claim_that_our_reading_clearly_fails_says_so(paper, words, blocks):
 
 def test_the_gap_to_the_true_data_depends_on_the_eb_n0():
     claim = claim_of("neves2012", "gain 0.4 dB more")
-    claim = replace(claim, open={"the Eb/N0": claim.open["the Eb/N0"]})
+    choices = {"the Eb/N0": claim.open["the Eb/N0"]}
+    claim = Claim(claim.text, claim.place, *claim.checks, open=choices, remarks=claim.remarks)
     finding = claim.test("neves2012", Lab(Plan(blocks=1000)))
     assert finding.depends_on == "the Eb/N0"
     assert [each.name for each in finding.readings if each.outcome == "holds"] == ["1 dB", "2 dB"]
@@ -180,7 +181,7 @@ def test_the_gap_to_the_true_data_depends_on_the_eb_n0():
 def test_figure_4_of_zhang2009_meets_the_closed_form_from_order_10():
     claims = [claim for claim in PAPERS["zhang2009"].claims if "Fig. 4" in claim.place]
     assert not any("(31)" in claim.text for claim in claims)  # the paper makes no such claim
-    (check,) = claim_of("zhang2009", "approach a fixed error").remarks[0].checks
+    check = claim_of("zhang2009", "approach a fixed error").remarks[0].check
     # At the least order, this point lies 3 dB above (31).
     assert abs(check.quantity(Lab(Plan(blocks=12)), check.over["128 symbols, 100 Hz"]).value) < 1
 

@@ -1,4 +1,4 @@
-"""Each paper's figures, claims and closed forms, and the study of the shipped weights."""
+"""Each paper's figures, claims and closed forms."""
 
 from unfolded.papers import he2012, lalos2010, neves2012, zhang2009, zhang2012
 

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from unfolded.evaluation.intervals import Interval, jackknife
-from unfolded.papers.figures import predict
+from unfolded.papers.figures import Formula, predict
 from unfolded.runs.lab import Lab, Probe
 
 Outcome = Literal["holds", "fails", "undecided"]
@@ -42,7 +42,7 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Check:
-    """It must hold at every point of `over`, or just `somewhere` among them."""
+    """A quantity must lie in a range at every point of `over`, or just `somewhere` among them."""
 
     what: str
     quantity: Quantity
@@ -83,10 +83,8 @@ class Check:
         found |= repeated
         name = self._deciding_point(found)
         value, low, high = found[name]
-        text = (
-            f"{value:.2f}" + f" [{low:.2f}, {high:.2f}]" * (low < high) + f" at {name}" * bool(name)
-        )
-        text += " (longer run)" * (name in repeated)
+        text = f"{value:.2f}" + f" [{low:.2f}, {high:.2f}]" * (low < high)
+        text += f" at {name}" * bool(name) + " (longer run)" * (name in repeated)
         missed = sum(self.outcome(each) == "fails" for each in found.values())
         if missed and len(found) > 1 and not self.somewhere:
             text += f" (outside at {missed} of {len(found)} points)"
@@ -108,7 +106,7 @@ def _signs(text: str) -> str:
 
 
 def grid(*axes: Choices) -> Choices:
-    """Every combination."""
+    """Combine each point of every axis with each point of the others."""
     return {
         ", ".join(name for name, _ in parts): {k: v for _, part in parts for k, v in part.items()}
         for parts in itertools.product(*(axis.items() for axis in axes))
@@ -120,39 +118,34 @@ def snrs(levels: Sequence[float]) -> Choices:
 
 
 def values(key: str, choices: Sequence[Any], name: str = "") -> Choices:
-    """`name` has a {} for the value."""
+    """Make a point for each value of `key`. Its `name` has a {} for the value."""
     return {(name or f"{key}={{}}").format(value): {key: value} for value in choices}
 
 
-def level(probe: Probe) -> Quantity:
-    return Quantity(lambda lab, where: lab.sample(probe.under(where)))
-
-
 def difference(first: Probe, second: Probe) -> Quantity:
-    return Quantity(lambda lab, at: np.subtract(*_both(lab, first.under(at), second.under(at))))
+    return Quantity(lambda lab, at: np.subtract(*_both(lab, at, first, second)))
 
 
 def ratio(first: Probe, second: Probe) -> Quantity:
-    return Quantity(
-        lambda lab, at: np.log(np.divide(*_both(lab, first.under(at), second.under(at)))), True
-    )
+    return Quantity(lambda lab, at: np.log(np.divide(*_both(lab, at, first, second))), True)
 
 
-def excess(probe: Probe, formula: Callable[[Any, float], float]) -> Quantity:
-    """How far a measured error lies above its closed form, in dB."""
+def excess(probe: Probe, formula: Formula) -> Quantity:
+    """Measure how far an error lies above its closed form, in dB."""
     return Quantity(
         lambda lab, at: lab.sample(probe.under(at)) - predict(formula, probe.under(at)).value
     )
 
 
-def _both(lab: Lab, first: Probe, second: Probe) -> tuple[np.ndarray, np.ndarray]:
-    """Over the same blocks, so that their groups pair."""
+def _both(lab: Lab, where: Where, first: Probe, second: Probe) -> tuple[np.ndarray, np.ndarray]:
+    """Sample two probes over the same blocks, so that their groups pair."""
+    first, second = first.under(where), second.under(where)
     share = min(first.share, second.share)
     return lab.sample(first.but(share=share)), lab.sample(second.but(share=share))
 
 
 def lowers(what: str, better: Probe, worse: Probe, over: Choices) -> list[Check]:
-    """A significant gain: a loss nowhere, and a clear gain somewhere."""
+    """Check for a significant gain: a loss nowhere, and a clear gain somewhere."""
     if better.metric.endswith("_db"):
         gain = difference(worse, better)
         return [
@@ -190,15 +183,14 @@ def about(what: str, quantity: Quantity, over: Choices, quoted_db: float) -> Che
     return Check(what, quantity, over, round(quoted_db - reach, 3), round(quoted_db + reach, 3))
 
 
-def follows(
-    what: str, probe: Probe, formula: Callable[[Any, float], float], over: Choices
-) -> Check:
+def follows(what: str, probe: Probe, formula: Formula, over: Choices) -> Check:
     return Check(what, excess(probe, formula), over, -CLOSE_DB, CLOSE_DB)
 
 
 def works(probe: Probe) -> Check:
-    """For claims that two results are alike, which a receiver that guesses would also meet."""
+    """Check that a receiver works, since one that guesses would also give results that agree."""
     # The point is stated, so that a reading which sets the SNR does not move it.
     point = {"": {"snr_db": probe.snr_db}}
     name, high = ("NMSE", -3) if probe.metric.endswith("_db") else (probe.metric.upper(), 0.25)
-    return Check(f"{name} at {probe.snr_db:g} dB", level(probe), point, high=high)
+    level = Quantity(lambda lab, where: lab.sample(probe.under(where)))
+    return Check(f"{name} at {probe.snr_db:g} dB", level, point, high=high)

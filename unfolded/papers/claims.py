@@ -1,7 +1,7 @@
 """A paper's claims, each tested under every plausible reading of what the paper leaves open."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -17,7 +17,7 @@ IN_WORDS = {"fails": "not reproduced"}
 
 @dataclass(frozen=True)
 class Reading:
-    """What one choice of the open settings gives."""
+    """A claim's outcome under one choice of the settings that the paper leaves open."""
 
     name: str
     outcome: Outcome
@@ -54,25 +54,32 @@ class Finding:
 
 @dataclass(frozen=True)
 class Remark:
-    """An explanation, which is given only if its `checks` hold.
+    """An explanation, which is given only if its `check` holds.
 
-    Without checks of its own, the claim itself must hold under the `changes`.
+    Without a check of its own, the claim itself must hold under the `changes`.
     """
 
     text: str
-    checks: Sequence[Check] = ()
+    check: Check | None = None
     changes: Where = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
 class Claim:
-    """`open` maps each setting that the paper leaves open to a few values, ours first."""
+    """A statement at a `place` in a paper, which holds if all of its `checks` do.
 
-    text: str
-    place: str
-    checks: Sequence[Check]
-    open: Mapping[str, Choices] = field(default_factory=dict)
-    remarks: Sequence[Remark] = ()
+    `open` maps each setting that the paper leaves open to a few values, ours first.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        place: str,
+        *checks: Check,
+        open: Mapping[str, Choices] | None = None,
+        remarks: Sequence[Remark] = (),
+    ) -> None:
+        self.text, self.place, self.checks = text, place, checks
+        self.open, self.remarks = open or {}, remarks
 
     def test(self, paper: str, lab: Lab, longer: Lab | None = None) -> Finding:
         """Test every reading in `lab`, and those that stay undecided again in `longer`."""
@@ -85,13 +92,14 @@ class Claim:
         deciding = self._deciding({names: each.outcome for names, each in readings.items()})
         notes = []
         for remark in self.remarks:
-            outcome, measured = _run(remark.checks or self.checks, remark.changes, lab, longer)
-            tested = f"{_expected(remark.checks)}; measured " * bool(remark.checks)
+            checks = [remark.check] if remark.check else self.checks
+            outcome, measured = _run(checks, remark.changes, lab, longer)
+            tested = f"{remark.check.expected}; measured " if remark.check else ""
             notes += [f"{remark.text} ({tested}{measured})."] * (outcome == "holds")
         return Finding(
             paper,
             self.text,
-            _expected(self.checks),
+            "; ".join(check.expected for check in self.checks),
             ours.measured,
             "depends" if deciding else ours.outcome,
             self.place,
@@ -101,10 +109,9 @@ class Claim:
         )
 
     def _deciding(self, outcomes: Mapping[tuple[str, ...], Outcome]) -> list[str]:
-        """The settings in which the nearest readings that hold and that fail differ."""
-        held, failed = (
-            [k for k, o in outcomes.items() if o == kind] for kind in ("holds", "fails")
-        )
+        """Name the settings in which the nearest readings that hold and that fail differ."""
+        held = [names for names, outcome in outcomes.items() if outcome == "holds"]
+        failed = [names for names, outcome in outcomes.items() if outcome == "fails"]
         differences = [
             [name for name, one, other in zip(self.open, *pair, strict=True) if one != other]
             for pair in itertools.product(held, failed)
@@ -134,7 +141,3 @@ def _run(
         results = [check.run(lab, changes, longer) for check in checks]
     outcomes, texts = zip(*results, strict=True)
     return max(outcomes, key=BEST_TO_WORST.index), "; ".join(texts)
-
-
-def _expected(checks: Iterable[Check]) -> str:
-    return "; ".join(check.expected for check in checks)

@@ -10,7 +10,10 @@ from unfolded.formats.tables import write_csv
 from unfolded.reporting.figures import METRIC_LABELS, Curve, Panel, exact, save_figure
 from unfolded.runs.lab import Lab, Probe
 
-Reader = Callable[[Lab, Probe], Interval]
+# A closed form of the link and the SNR in dB.
+Formula = Callable[[Any, float], float]
+
+_COLUMNS = ("panel", "x_label", "y_label", "curve", "theory", "x", "value", "ci_low", "ci_high")
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Axis:
 class Series:
     label: str
     probe: Probe
-    read: Reader = Lab.read
+    read: Callable[[Lab, Probe], Interval] = Lab.read
     is_theory: bool = False
     look: tuple[int, int] | None = None
 
@@ -44,26 +47,19 @@ class Plot:
     y_label: str = ""
 
     def measure(self, lab: Lab) -> Panel:
-        axis, metric = self.axis, self.series[0].probe.metric
-        curves = [
-            Curve(
-                series.label,
-                axis.values,
-                [series.read(lab, axis.at(series.probe, value)) for value in axis.values],
-                series.is_theory,
-                series.look,
-            )
-            for series in self.series
-        ]
+        axis, metric, curves = self.axis, self.series[0].probe.metric, []
+        for series in self.series:
+            points = [series.read(lab, axis.at(series.probe, value)) for value in axis.values]
+            curves.append(Curve(series.label, axis.values, points, series.is_theory, series.look))
         y_label = self.y_label or METRIC_LABELS[metric]
         return Panel(axis.label, y_label, curves, metric in ("ber", "ser"), axis.log, self.title)
 
 
-@dataclass(frozen=True)
 class Figure:
-    number: int
-    caption: str
-    plots: Sequence[Plot]
+    """A paper's figure, with a panel for each of its `plots`."""
+
+    def __init__(self, number: int, caption: str, *plots: Plot) -> None:
+        self.number, self.caption, self.plots = number, caption, plots
 
     def draw(self, lab: Lab, paper: str, folder: Path) -> Path:
         """Write the figure's PNG, PDF and CSV, and return the first."""
@@ -75,18 +71,7 @@ class Figure:
             for curve in panel.curves
             for x, y in zip(curve.x, curve.y, strict=True)
         ]
-        columns = (
-            "panel",
-            "x_label",
-            "y_label",
-            "curve",
-            "theory",
-            "x",
-            "value",
-            "ci_low",
-            "ci_high",
-        )
-        write_csv(stem.with_suffix(".csv"), columns, rows)
+        write_csv(stem.with_suffix(".csv"), _COLUMNS, rows)
         return save_figure(stem, panels, f"{paper}, Fig. {self.number}")
 
 
@@ -99,15 +84,15 @@ def iteration_axis(last: int) -> Axis:
 
 
 def iterations(probe: Probe, counts: Sequence[int], start: str) -> list[Series]:
-    """A series for each count of iterations. `start` names the one with none."""
+    """Make a series for each count of iterations. `start` names the one with none."""
     names = [f"{count} iteration{'s' * (count > 1)}" if count else start for count in counts]
     return [Series(name, probe.but(iteration=n)) for name, n in zip(names, counts, strict=True)]
 
 
-def theory(label: str, probe: Probe, formula: Callable[[Any, float], float]) -> Series:
-    """A closed form of (link, snr_db), drawn in dB."""
+def theory(label: str, probe: Probe, formula: Formula) -> Series:
+    """Make the series of a closed form, which is drawn in dB."""
     return Series(label, probe, lambda _, at: predict(formula, at), is_theory=True)
 
 
-def predict(formula: Callable[[Any, float], float], probe: Probe) -> Interval:
+def predict(formula: Formula, probe: Probe) -> Interval:
     return exact(decibels(formula(probe.build_link(), probe.snr_db)))

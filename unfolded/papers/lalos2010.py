@@ -57,47 +57,31 @@ def _relayed(relay_snr_db: int) -> Plot:
     return Plot(_SNR, series, f"Relayed channel, {relay_snr_db} dB at the relay")
 
 
+def _detection(relay_snr_db: int) -> Plot:
+    series = [
+        Series(label, probe.but(metric="ser", relay_snr_db=relay_snr_db))
+        for label, probe in (_ALGORITHMS | {"true channel": _IDEAL}).items()
+    ]
+    return Plot(_SNR, series, f"{relay_snr_db} dB at the relay")
+
+
+_DIRECT = [
+    Series("algorithms 1 and 2", _TRAINED, look=(0, 0)),
+    theory("their closed form", _FIRST, training_direct_error),
+    Series("algorithm 3", _REFINED, look=(2, 0)),
+    theory("its floor in closed form", _THIRD, refined_direct_error),
+]
+_CHANNELS = Plot(_SNR, _DIRECT, "Direct channel"), _relayed(10), _relayed(25)
 _FIGURES = (
-    Figure(
-        1,
-        "Channel errors, with the closed forms (23), (24), (28) and (31).",
-        [
-            Plot(
-                _SNR,
-                [
-                    Series("algorithms 1 and 2", _TRAINED, look=(0, 0)),
-                    theory("their closed form", _FIRST, training_direct_error),
-                    Series("algorithm 3", _REFINED, look=(2, 0)),
-                    theory("its floor in closed form", _THIRD, refined_direct_error),
-                ],
-                "Direct channel",
-            ),
-            _relayed(10),
-            _relayed(25),
-        ],
-    ),
-    Figure(
-        2,
-        "Symbol errors after the MMSE equaliser.",
-        [
-            Plot(
-                _SNR,
-                [
-                    Series(label, probe.but(metric="ser", relay_snr_db=relay_snr_db))
-                    for label, probe in (_ALGORITHMS | {"true channel": _IDEAL}).items()
-                ],
-                f"{relay_snr_db} dB at the relay",
-            )
-            for relay_snr_db in (15, 25)
-        ],
-    ),
+    Figure(1, "Channel errors, with the closed forms (23), (24), (28) and (31).", *_CHANNELS),
+    Figure(2, "Symbol errors after the MMSE equaliser.", _detection(15), _detection(25)),
 )
 
 _RANGE = snrs((0, 10, 20, 30, 40))
 _HIGH = snrs((40, 50))
 _RELAY_SNRS = values("relay_snr_db", (10, 25), "{} dB at the relay")
 _FRAMES = {
-    "the number of frames K": {"K = 100": {}, "K = 400": {"data_blocks": 400, "share": 0.25}},
+    "the number of frames K": {"K = 100": {}, "K = 400": {"data_blocks": 400, "share": 0.25}}
 }
 _HYBRIDS = {"algorithm 2": {"receiver": "hybrid"}, "algorithm 3": {"receiver": "hybrid_refined"}}
 
@@ -116,97 +100,84 @@ _CLAIMS = (
     Claim(
         "The direct channel's training error follows (23)",
         "Section VI, Fig. 1(a)",
-        [follows("NMSE less (23), from 0 to 40 dB", _TRAINED, training_direct_error, _RANGE)],
+        follows("NMSE less (23), from 0 to 40 dB", _TRAINED, training_direct_error, _RANGE),
     ),
     Claim(
         "Amplitude refinement has the floor (28), which falls with the relays and the frames",
         "Section VI, Fig. 1(a)",
-        [
-            follows(
-                "NMSE less (28) at 40 dB, with 1 to 4 relays",
-                _REFINED.but(snr_db=40),
-                refined_direct_error,
-                values("relays", (1, 2, 4), "{} relays"),
-            )
-        ],
-        _FRAMES,
+        follows(
+            "NMSE less (28) at 40 dB, with 1 to 4 relays",
+            _REFINED.but(snr_db=40),
+            refined_direct_error,
+            values("relays", (1, 2, 4), "{} relays"),
+        ),
+        open=_FRAMES,
     ),
     Claim(
         "At low SNR and with few training blocks, refinement may beat training alone",
         "Section V-B",
-        [
-            Check(
-                "its gain on the direct channel, with one training block, from 0 to 10 dB",
-                difference(_TRAINED.but(training_blocks=1), _REFINED.but(training_blocks=1)),
-                snrs((0, 5, 10)),
-                low=0.5,
-                somewhere=True,
-            ),
-            works(_REFINED),
-        ],
+        Check(
+            "its gain on the direct channel, with one training block, from 0 to 10 dB",
+            difference(_TRAINED.but(training_blocks=1), _REFINED.but(training_blocks=1)),
+            snrs((0, 5, 10)),
+            low=0.5,
+            somewhere=True,
+        ),
+        works(_REFINED),
     ),
     Claim(
         "The relayed channel's training error follows (24), with a floor set by the relay's noise",
         "Section VI, Fig. 1(b) and (c)",
-        [
-            follows(
-                "NMSE less (24), from 0 to 40 dB",
-                _FIRST,
-                training_relayed_error,
-                grid(_RANGE, _RELAY_SNRS),
-            )
-        ],
+        follows(
+            "NMSE less (24), from 0 to 40 dB",
+            _FIRST,
+            training_relayed_error,
+            grid(_RANGE, _RELAY_SNRS),
+        ),
     ),
     Claim(
         "At high SNR both hybrid algorithms reach (31)",
         "Sections V-C and VI, Fig. 1(b) and (c)",
-        [
-            follows(
-                "NMSE less (31), at 40 and 50 dB",
-                _SECOND,
-                correlation_relayed_error,
-                grid(_HIGH, _RELAY_SNRS, _HYBRIDS),
-            )
-        ],
-        _FRAMES,
+        follows(
+            "NMSE less (31), at 40 and 50 dB",
+            _SECOND,
+            correlation_relayed_error,
+            grid(_HIGH, _RELAY_SNRS, _HYBRIDS),
+        ),
+        open=_FRAMES,
     ),
     Claim(
         "There, algorithms 2 and 3 differ only slightly",
         "Section VI, Fig. 1(b) and (c)",
-        [
-            near(
-                "NMSE of algorithm 2 less that of 3, at 40 and 50 dB",
-                _SECOND,
-                _THIRD,
-                grid(_HIGH, _RELAY_SNRS),
-            ),
-            works(_THIRD),
-        ],
-        _FRAMES,
+        near(
+            "NMSE of algorithm 2 less that of 3, at 40 and 50 dB",
+            _SECOND,
+            _THIRD,
+            grid(_HIGH, _RELAY_SNRS),
+        ),
+        works(_THIRD),
+        open=_FRAMES,
     ),
     Claim(
         "And their error does not depend on the relay's SNR",
         "Section VI, Fig. 1(b) and (c)",
-        [
-            near(
-                "NMSE with 10 dB at the relay less that with 25 dB, at 40 and 50 dB",
-                _SECOND,
-                _SECOND.but(relay_snr_db=25),
-                grid(_HIGH, _HYBRIDS),
-            ),
-            works(_THIRD),
-        ],
-        _FRAMES,
+        near(
+            "NMSE with 10 dB at the relay less that with 25 dB, at 40 and 50 dB",
+            _SECOND,
+            _SECOND.but(relay_snr_db=25),
+            grid(_HIGH, _HYBRIDS),
+        ),
+        works(_THIRD),
+        open=_FRAMES,
     ),
     Claim(
         "All three come very close to the SER with the true channel",
         "Section VI, Fig. 2",
-        [_symbol_errors(1, 2, 3)],
-        _FRAMES,
-        [
+        _symbol_errors(1, 2, 3),
+        open=_FRAMES,
+        remarks=[
             Remark(
-                "Training alone comes within a factor of 1.6",
-                [replace(_symbol_errors(1), high=1.6)],
+                "Training alone comes within a factor of 1.6", replace(_symbol_errors(1), high=1.6)
             )
         ],
     ),

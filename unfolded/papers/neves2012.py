@@ -38,6 +38,7 @@ from unfolded.runs.lab import Lab, Probe
 _SNR = snr_axis(range(0, 19, 3), "Eb/N0 (dB)")
 _TO_THE_FLOOR = snr_axis((0, 6, 12, 18, 24, 30, 40), "Eb/N0 (dB)")
 _PROFILES = {"A": "itu_ped_a", "B": "itu_ped_b"}
+_MODELS = {f"pedestrian {model}": {"profile": name} for model, name in _PROFILES.items()}
 _DATA = Probe("sfbc_relay", "pilot_data", "nmse_db", snr_db=6)
 _PILOTS = _DATA.but(iteration=0)
 _DIRECT = _PILOTS.but(metric="nmse_sd_db")
@@ -46,78 +47,54 @@ _KINDS = {"relay link with data": _DATA, "relay link": _PILOTS, "direct link": _
 
 
 def _constant_pilots(number: int, model: str) -> Figure:
-    plots = [
-        Plot(
-            _SNR,
-            [
-                Series(f"amplitude {amplitude}", probe.but(amplitude=amplitude), siso_error)
-                for amplitude in (0.7, 0.8, 0.9, 1.0)
-            ],
-            y_label=label,
-        )
-        for label, normalise in (("NMSE (dB)", True), ("MSE (dB)", False))
-        for probe in [_DATA.but(profile=_PROFILES[model], normalise=normalise)]
-    ]
-    return Figure(number, f"One antenna with constant pilots below 1, pedestrian {model}.", plots)
+    plots, amplitudes = [], (0.7, 0.8, 0.9, 1.0)
+    for label, normalise in (("NMSE (dB)", True), ("MSE (dB)", False)):
+        probe = _DATA.but(profile=_PROFILES[model], normalise=normalise)
+        series = [Series(f"amplitude {x}", probe.but(amplitude=x), siso_error) for x in amplitudes]
+        plots.append(Plot(_SNR, series, y_label=label))
+    return Figure(number, f"One antenna with constant pilots below 1, pedestrian {model}.", *plots)
 
 
 def _scenario(number: int, scenario: int, model: str) -> Figure:
     where: dict[str, Any] = {"scenario": scenario, "profile": _PROFILES[model]}
     series = [
-        Series(
-            f"{name}, spacing {spacing}",
-            probe.but(pilot_spacing=spacing, **where),
-            look=(colour, kind),
-        )
+        Series(f"{name}, spacing {n}", probe.but(pilot_spacing=n, **where), look=(colour, kind))
         for kind, (name, probe) in enumerate(_KINDS.items())
-        for colour, spacing in enumerate((4, 8, 16))
+        for colour, n in enumerate((4, 8, 16))
     ]
     if scenario == 1:
-        series.append(
-            Series("relay link with true data, spacing 4", _PERFECT.but(**where), look=(6, 3))
-        )
+        label = "relay link with true data, spacing 4"
+        series.append(Series(label, _PERFECT.but(**where), look=(6, 3)))
     axis = _TO_THE_FLOOR if (scenario, model) == (1, "B") else snr_axis(range(0, 19, 6), _SNR.label)
-    return Figure(number, f"Scenario {scenario}, pedestrian {model}.", [Plot(axis, series)])
+    return Figure(number, f"Scenario {scenario}, pedestrian {model}.", Plot(axis, series))
 
+
+_TONES = Axis("Subcarrier", range(0, 1024, 4), "tone")
+_RELAY_NOISE = Axis(
+    "Noise variance at the relay (dB)",
+    range(-30, 1, 5),
+    lambda db: {"snr_db": -db - 10 * math.log10(2)},
+)
+_AMPLITUDES = [
+    Series(f"{name}, {snr} dB", _DATA.but(**model, snr_db=snr), amplitude_on_tone)
+    for snr in (2, 20)
+    for name, model in _MODELS.items()
+]
+_FLUCTUATING = [
+    Series(f"{name}, {kind}", _DATA.but(**model, fluctuate=moves), siso_error)
+    for name, model in _MODELS.items()
+    for kind, moves in (("unit pilots", False), ("fluctuating", True))
+]
+_LEFT_OUT = [
+    Series(name, _DATA.but(**model), lambda _, at: predict(largest_spread_tap, at))
+    for name, model in _MODELS.items()
+]
 
 _FIGURES = (
     Figure(
-        5,
-        "The relay's pilot amplitude αΓ in one draw.",
-        [
-            Plot(
-                Axis("Subcarrier", range(0, 1024, 4), "tone"),
-                [
-                    Series(
-                        f"pedestrian {model}, {snr} dB",
-                        _DATA.but(profile=name, snr_db=snr),
-                        amplitude_on_tone,
-                    )
-                    for snr in (2, 20)
-                    for model, name in _PROFILES.items()
-                ],
-                y_label="αΓ",
-            )
-        ],
+        5, "The relay's pilot amplitude αΓ in one draw.", Plot(_TONES, _AMPLITUDES, y_label="αΓ")
     ),
-    Figure(
-        6,
-        "One antenna with pilots whose amplitude fluctuates.",
-        [
-            Plot(
-                _SNR,
-                [
-                    Series(
-                        f"pedestrian {model}, {kind}",
-                        _DATA.but(profile=name, fluctuate=moves),
-                        siso_error,
-                    )
-                    for model, name in _PROFILES.items()
-                    for kind, moves in (("unit pilots", False), ("fluctuating", True))
-                ],
-            )
-        ],
-    ),
+    Figure(6, "One antenna with pilots whose amplitude fluctuates.", Plot(_SNR, _FLUCTUATING)),
     _constant_pilots(7, "A"),
     _constant_pilots(8, "B"),
     Figure(
@@ -125,24 +102,7 @@ _FIGURES = (
         "The largest entry of the equivalent channel's correlation matrix that the simple filter "
         "leaves out, in closed form. Off the diagonal that matrix is exactly zero; what αΓ does is "
         "to spread each tap's power along it.",
-        [
-            Plot(
-                Axis(
-                    "Noise variance at the relay (dB)",
-                    range(-30, 1, 5),
-                    lambda db: {"snr_db": -db - 10 * math.log10(2)},
-                ),
-                [
-                    Series(
-                        f"pedestrian {model}",
-                        _DATA.but(profile=name),
-                        lambda _, at: predict(largest_spread_tap, at),
-                    )
-                    for model, name in _PROFILES.items()
-                ],
-                y_label="Largest entry left out (dB)",
-            )
-        ],
+        Plot(_RELAY_NOISE, _LEFT_OUT, y_label="Largest entry left out (dB)"),
     ),
     *(
         _scenario(8 + 2 * scenario + (model == "B"), scenario, model)
@@ -152,11 +112,9 @@ _FIGURES = (
 )
 
 _RANGE = snrs(range(0, 19, 6))
-_MODELS = {f"pedestrian {model}": {"profile": name} for model, name in _PROFILES.items()}
 _SPACINGS = values("pilot_spacing", (4, 8, 16), "spacing {}")
-_RELAY = {
-    "the relay's channel knowledge": {"estimated": {}, "perfect": {"relay_csi": "perfect"}},
-}
+_SPARSE_IN_3 = {f"spacing {n}": {"pilot_spacing": n, "scenario": 3} for n in (8, 16)}
+_RELAY = {"the relay's channel knowledge": {"estimated": {}, "perfect": {"relay_csi": "perfect"}}}
 _DECISIONS = {
     "the phases that decide": {"both phases": {}, "relay link alone": {"decisions": "relay"}}
 }
@@ -165,10 +123,11 @@ _DECISIONS = {
 _GAP_SNR = {"the Eb/N0": snrs((0, 1, 2, 6))}
 _GAIN = difference(_PILOTS, _DATA)
 _SELECTIVE = _DATA.but(profile="itu_ped_b")
+_SAMPLE_RATES = {f"{rate} MHz": {"sample_rate_hz": rate * 1e6} for rate in (10, 5, 20)}
 
 
 def _over_pilots_at(divisor: int) -> Quantity:
-    """With data, less the pilots alone at a spacing that is `divisor` times smaller."""
+    """Subtract the NMSE of pilots that are `divisor` times denser from the NMSE with data."""
 
     def replicates(lab: Lab, where: Where) -> np.ndarray:
         denser = _PILOTS.under(where).but(pilot_spacing=where["pilot_spacing"] // divisor)
@@ -177,17 +136,16 @@ def _over_pilots_at(divisor: int) -> Quantity:
     return Quantity(replicates)
 
 
-def _siso_loss(**options: Any) -> Quantity:
+def _siso_loss(normalise: bool = True, **impairment: Any) -> Quantity:
     def replicates(lab: Lab, where: Where) -> np.ndarray:
-        probes = (
-            _DATA.under(where).but(**each)
-            for each in (options, {"normalise": options.get("normalise", True)})
-        )
-        return 10 * np.log10(np.divide(*(siso_errors(lab, probe).replicates() for probe in probes)))
+        ideal = _DATA.under(where).but(normalise=normalise)
+        impaired = siso_errors(lab, ideal.but(**impairment)).replicates()
+        return 10 * np.log10(impaired / siso_errors(lab, ideal).replicates())
 
     return Quantity(replicates)
 
 
+_FLUCTUATION = _siso_loss(fluctuate=True)
 _SISO_WORKS = replace(
     works(_DATA),
     quantity=Quantity(lambda lab, _: 10 * np.log10(siso_errors(lab, _DATA).replicates())),
@@ -217,8 +175,8 @@ def _quoted_gain(gain: float, spacing: int, snr_db: float) -> Claim:
     return Claim(
         f"At {snr_db} dB and a pilot spacing of {spacing}, the data iteration gains {gain} dB",
         "Section 4.2, Fig. 10",
-        [about("the gain on pedestrian A", _GAIN, where, gain)],
-        _RELAY | _DECISIONS,
+        about("the gain on pedestrian A", _GAIN, where, gain),
+        open=_RELAY | _DECISIONS,
     )
 
 
@@ -227,8 +185,9 @@ def _quoted_gap(gap: float, model: str, figure: int) -> Claim:
     return Claim(
         f"On pedestrian {model}, the true data would gain {gap} dB more",
         f"Section 4.2, Fig. {figure}",
-        [about("the gap at a spacing of 4", difference(data, perfect), {"": {}}, gap), works(data)],
-        _GAP_SNR | _RELAY | _DECISIONS,
+        about("the gap at a spacing of 4", difference(data, perfect), {"": {}}, gap),
+        works(data),
+        open=_GAP_SNR | _RELAY | _DECISIONS,
     )
 
 
@@ -236,126 +195,105 @@ _CLAIMS = (
     Claim(
         "Fluctuating pilots cost nothing on pedestrian A",
         "Section 3.2, Fig. 6",
-        [
-            Check("the loss, from 0 to 18 dB", _siso_loss(fluctuate=True), _RANGE, high=TIE_DB),
-            _SISO_WORKS,
-        ],
+        Check("the loss, from 0 to 18 dB", _FLUCTUATION, _RANGE, high=TIE_DB),
+        _SISO_WORKS,
         remarks=[
             Remark(
                 "The fluctuation is alike on both profiles, and A loses what B does",
-                [
-                    about(
-                        "the loss on A, at 0 and 2 dB",
-                        _siso_loss(fluctuate=True),
-                        snrs((0, 2)),
-                        0.2,
-                    )
-                ],
+                about("the loss on A, at 0 and 2 dB", _FLUCTUATION, snrs((0, 2)), 0.2),
             )
         ],
     ),
     Claim(
         "On pedestrian B they cost 0.2 dB at low Eb/N0",
         "Section 3.2, Fig. 6",
-        [
-            about(
-                "the loss at 0 and 2 dB",
-                _siso_loss(fluctuate=True),
-                grid(snrs((0, 2)), {"pedestrian B": _MODELS["pedestrian B"]}),
-                0.2,
-            )
-        ],
+        about(
+            "the loss at 0 and 2 dB",
+            _FLUCTUATION,
+            grid(snrs((0, 2)), {"pedestrian B": _MODELS["pedestrian B"]}),
+            0.2,
+        ),
     ),
     Claim(
         "Constant pilots below 1 leave the unnormalised error as it is",
         "Section 3.2, Figs. 7 and 8",
-        [
-            Check(
-                "MSE with an amplitude of 0.7 less that with 1, from 0 to 18 dB",
-                _siso_loss(amplitude=0.7, normalise=False),
-                grid(_RANGE, _MODELS),
-                -STEADY_DB,
-                STEADY_DB,
-            )
-        ],
+        Check(
+            "MSE with an amplitude of 0.7 less that with 1, from 0 to 18 dB",
+            _siso_loss(amplitude=0.7, normalise=False),
+            grid(_RANGE, _MODELS),
+            -STEADY_DB,
+            STEADY_DB,
+        ),
     ),
     Claim(
         "At low noise, the entries that the simple filter leaves out are near −40 dB",
         "Section 3.2, Fig. 9",
-        [
-            Check(
-                "the largest, from 12 dB on",
-                _closed_form(largest_spread_tap),
-                grid(snrs((12, 18, 24)), _MODELS),
-                high=-39,
-            )
-        ],
+        Check(
+            "the largest, from 12 dB on",
+            _closed_form(largest_spread_tap),
+            grid(snrs((12, 18, 24)), _MODELS),
+            high=-39,
+        ),
     ),
     Claim(
         "So the full filter (14) is not needed",
         "Section 3.2",
-        [
-            near(
-                "NMSE with (9) less NMSE with (14), from 0 to 18 dB",
-                _PILOTS,
-                _DATA.but(receiver="td_mmse", filter="full"),
-                grid(_RANGE, _MODELS),
-                steady=True,
-            ),
-            works(_PILOTS),
-        ],
+        near(
+            "NMSE with (9) less NMSE with (14), from 0 to 18 dB",
+            _PILOTS,
+            _DATA.but(receiver="td_mmse", filter="full"),
+            grid(_RANGE, _MODELS),
+            steady=True,
+        ),
+        works(_PILOTS),
     ),
     Claim(
         "The mean noise (15) can stand for the conditioned noise (6)",
         "Section 3.2, (6) and (15)",
-        [
-            Check(
-                "(15) less the mean of (6), from 0 to 18 dB",
-                _closed_form(printed_total_noise, mean_total_noise),
-                _RANGE,
-                -CLOSE_DB,
-                CLOSE_DB,
-            ),
-            near(
-                "SER with (15) over SER with (6), from 0 to 9 dB",
-                _DATA.but(metric="ser"),
-                _DATA.but(metric="ser", noise="conditioned"),
-                snrs((0, 6, 9)),
-            ),
-            works(_DATA.but(metric="ser")),
-        ],
+        Check(
+            "(15) less the mean of (6), from 0 to 18 dB",
+            _closed_form(printed_total_noise, mean_total_noise),
+            _RANGE,
+            -CLOSE_DB,
+            CLOSE_DB,
+        ),
+        near(
+            "SER with (15) over SER with (6), from 0 to 9 dB",
+            _DATA.but(metric="ser"),
+            _DATA.but(metric="ser", noise="conditioned"),
+            snrs((0, 6, 9)),
+        ),
+        works(_DATA.but(metric="ser")),
     ),
     Claim(
         "The error of the data-aided LS estimate follows (19)",
         "Section 3.3 and the appendix",
-        [_model_gap(1)],
+        _model_gap(1),
         remarks=[
-            Remark("(19) drops the √2 of (17): with its noise doubled, it fits", [_model_gap(2)])
+            Remark("(19) drops the √2 of (17): with its noise doubled, it fits", _model_gap(2))
         ],
     ),
     Claim(
         "From pilots alone, the relay link's estimate has a penalty over the direct link's",
         "Section 4.2, Fig. 10",
-        [
-            Check(
-                "its NMSE less the direct link's, from 0 to 18 dB",
-                difference(_PILOTS, _DIRECT),
-                grid(_RANGE, _SPACINGS),
-                low=STEADY_DB,
-                somewhere=True,
-            ),
-            works(_PILOTS),
-        ],
+        Check(
+            "its NMSE less the direct link's, from 0 to 18 dB",
+            difference(_PILOTS, _DIRECT),
+            grid(_RANGE, _SPACINGS),
+            low=STEADY_DB,
+            somewhere=True,
+        ),
+        works(_PILOTS),
     ),
     Claim(
         "With data it is better than the direct link's, at every spacing",
         "Section 4.2, Fig. 10",
-        beats(
+        *beats(
             "its NMSE less the direct link's, from 0 to 18 dB",
             difference(_DATA, _DIRECT),
             grid(_RANGE, _SPACINGS),
         ),
-        _RELAY,
+        open=_RELAY,
     ),
     _quoted_gain(3, 4, 6),
     _quoted_gain(5, 16, 6),
@@ -363,58 +301,48 @@ _CLAIMS = (
     Claim(
         "With data, half the pilots always do better than pilots alone",
         "Section 4.2, Fig. 10",
-        beats(
+        *beats(
             "NMSE less that of pilots at half the spacing, from 0 to 18 dB",
             _over_pilots_at(2),
             grid(_RANGE, values("pilot_spacing", (8, 16), "spacing {}")),
         ),
-        _RELAY,
+        open=_RELAY,
     ),
     _quoted_gap(0.77, "A", 10),
     _quoted_gap(0.4, "B", 11),
     Claim(
         "At a spacing of 16 the error has a floor on pedestrian B, but not on A",
         "Section 4.2, Fig. 11",
-        [
-            Check("the fall in NMSE from 30 to 40 dB, on B", _fall(_SELECTIVE), high=7),
-            Check("on A", _fall(_DATA), low=7),
-        ],
-        {
-            "the sample rate": {
-                f"{rate} MHz": {"sample_rate_hz": rate * 1e6} for rate in (10, 5, 20)
-            }
-        },
+        Check("the fall in NMSE from 30 to 40 dB, on B", _fall(_SELECTIVE), high=7),
+        Check("on A", _fall(_DATA), low=7),
+        open={"the sample rate": _SAMPLE_RATES},
     ),
     Claim(
         "In scenario 2, pilots alone do as well on the relay link as on the direct one",
         "Section 4.2, Figs. 12 and 13",
-        [
-            near(
-                "their NMSE less the direct link's, from 0 to 18 dB",
-                _PILOTS.but(scenario=2),
-                _DIRECT.but(scenario=2),
-                grid(_RANGE, _MODELS, _SPACINGS),
-            ),
-            works(_PILOTS.but(scenario=2)),
-        ],
+        near(
+            "their NMSE less the direct link's, from 0 to 18 dB",
+            _PILOTS.but(scenario=2),
+            _DIRECT.but(scenario=2),
+            grid(_RANGE, _MODELS, _SPACINGS),
+        ),
+        works(_PILOTS.but(scenario=2)),
     ),
     Claim(
         "In scenario 2, a quarter of the pilots is enough with data",
         "Section 4.2, Figs. 12 and 13",
-        [
-            Check(
-                "NMSE with data at a spacing of 16 less NMSE without at 4, from 0 to 18 dB",
-                _over_pilots_at(4),
-                grid(_RANGE, _MODELS, {"spacing 16": {"scenario": 2, "pilot_spacing": 16}}),
-                high=CLOSE_DB,
-            ),
-            works(_DATA.but(scenario=2)),
-        ],
-        _RELAY,
-        [
+        Check(
+            "NMSE with data at a spacing of 16 less NMSE without at 4, from 0 to 18 dB",
+            _over_pilots_at(4),
+            grid(_RANGE, _MODELS, {"spacing 16": {"scenario": 2, "pilot_spacing": 16}}),
+            high=CLOSE_DB,
+        ),
+        works(_DATA.but(scenario=2)),
+        open=_RELAY,
+        remarks=[
             Remark(
                 "The text has the two about equal; on pedestrian A, ours with data is better",
-                [Check("the same difference", _over_pilots_at(4), _RANGE, high=-CLOSE_DB)],
+                Check("the same difference", _over_pilots_at(4), _RANGE, high=-CLOSE_DB),
                 {"scenario": 2, "pilot_spacing": 16},
             )
         ],
@@ -422,42 +350,34 @@ _CLAIMS = (
     Claim(
         "In scenario 3, the relay link beats the direct one, and data can improve it further",
         "Section 4.2, Figs. 14 and 15",
-        [
+        Check(
+            "NMSE from pilots less the direct link's, from 0 to 18 dB",
+            difference(_PILOTS.but(scenario=3), _DIRECT.but(scenario=3)),
+            grid(_RANGE, _MODELS, _SPACINGS),
+            high=-SIGNIFICANT_DB,
+        ),
+        *(
             Check(
-                "NMSE from pilots less the direct link's, from 0 to 18 dB",
-                difference(_PILOTS.but(scenario=3), _DIRECT.but(scenario=3)),
-                grid(_RANGE, _MODELS, _SPACINGS),
-                high=-SIGNIFICANT_DB,
-            ),
-            *(
-                Check(
-                    f"the data's gain on {name}",
-                    difference(_PILOTS.but(scenario=3, **model), _DATA.but(scenario=3, **model)),
-                    grid(_RANGE, _SPACINGS),
-                    low=SIGNIFICANT_DB,
-                    somewhere=True,
-                )
-                for name, model in _MODELS.items()
-            ),
-        ],
+                f"the data's gain on {name}",
+                difference(_PILOTS.but(scenario=3, **model), _DATA.but(scenario=3, **model)),
+                grid(_RANGE, _SPACINGS),
+                low=SIGNIFICANT_DB,
+                somewhere=True,
+            )
+            for name, model in _MODELS.items()
+        ),
     ),
     Claim(
         "In scenario 3, with data, half the pilots come close to pilots alone",
         "Section 4.2, Figs. 14 and 15",
-        [
-            Check(
-                "NMSE less that of pilots at half the spacing, from 0 to 18 dB",
-                _over_pilots_at(2),
-                grid(
-                    _RANGE,
-                    _MODELS,
-                    {f"spacing {n}": {"pilot_spacing": n, "scenario": 3} for n in (8, 16)},
-                ),
-                high=CLOSE_DB,
-            ),
-            works(_DATA.but(scenario=3)),
-        ],
-        _RELAY,
+        Check(
+            "NMSE less that of pilots at half the spacing, from 0 to 18 dB",
+            _over_pilots_at(2),
+            grid(_RANGE, _MODELS, _SPARSE_IN_3),
+            high=CLOSE_DB,
+        ),
+        works(_DATA.but(scenario=3)),
+        open=_RELAY,
     ),
 )
 

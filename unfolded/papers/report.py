@@ -23,7 +23,7 @@ class Section:
     costs: Sequence[Sequence[str]] = ()
 
     def markdown(self) -> str:
-        """The claims and the operation counts, as the manual prints them."""
+        """Write the claims and the operation counts, as the manual prints them."""
         rows = []
         notes: list[str] = []
         for finding in self.findings:
@@ -31,18 +31,15 @@ class Section:
                 f"{each.name}: {IN_WORDS.get(each.outcome, each.outcome)}, {each.measured}."
                 for each in finding.readings
             ]
-            is_split = (
-                len({each.outcome for each in finding.readings}) > 1 or finding.verdict != "holds"
-            )
+            outcomes = {each.outcome for each in finding.readings}
+            is_split = len(outcomes) > 1 or finding.verdict != "holds"
             note = " ".join([*(parts if is_split else ()), finding.note]).strip()
             notes += [f"{len(notes) + 1}. {note}\n"] * bool(note)
             verdict = finding.in_words + f" ({len(notes)})" * bool(note)
-            rows.append(
-                [f"{finding.claim} ({finding.place})", finding.expected, finding.measured, verdict]
-            )
-        claims = Table(
-            f"{self.blocks} blocks a point:", ["Claim", "Test", "Measured", "Verdict"], rows
-        )
+            claim = f"{finding.claim} ({finding.place})"
+            rows.append([claim, finding.expected, finding.measured, verdict])
+        columns = ["Claim", "Test", "Measured", "Verdict"]
+        claims = Table(f"{self.blocks} blocks a point:", columns, rows)
         costs = Table("Operation counts, and our whole receiver's time:", COST_COLUMNS, self.costs)
         return "\n".join(filter(None, [claims.markdown(), "".join(notes), costs.markdown()]))
 
@@ -50,14 +47,6 @@ class Section:
 def write_report(path: Path, sections: Sequence[Section], command: str) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["embedded"] = lambda image: base64.b64encode(image.read_bytes()).decode()
+    environment.globals.update(words=IN_WORDS, cost_columns=COST_COLUMNS, version=__version__)
     template = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
-    write_text(
-        path,
-        template.render(
-            sections=sections,
-            words=IN_WORDS,
-            cost_columns=COST_COLUMNS,
-            command=command,
-            version=__version__,
-        ),
-    )
+    write_text(path, template.render(sections=sections, command=command))

@@ -1,5 +1,6 @@
 """`reproduce`: draw the papers' figures, and test their claims."""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import ClassVar
 
@@ -12,17 +13,7 @@ from unfolded.papers.report import Section, write_report
 from unfolded.runs.campaign import CampaignKeys, labs
 from unfolded.runs.folder import claimed
 
-_CLAIM_COLUMNS = (
-    "paper",
-    "claim",
-    "expected",
-    "measured",
-    "verdict",
-    "place",
-    "depends_on",
-    "note",
-    "in_words",
-)
+_CLAIM_COLUMNS = [each.name for each in fields(Finding) if each.name != "readings"] + ["in_words"]
 # At `effort=full`, a point that leaves a claim undecided runs again on this many times the blocks.
 _LONGER = 4
 

@@ -51,124 +51,81 @@ _TRACKING = ((4, 2), (2, 1), (4, 1), (8, 2), (8, 3), (64, 2))
 _FIVE_FUNCTIONS = {"functions": 5, "training": "random_phase"}
 
 
-def _both_hops(axis: Axis, *series: Series, with_theory: bool = False) -> list[Plot]:
+def _both_hops(axis: Axis, series: list[Series], with_theory: bool = False) -> list[Plot]:
     first, second = (
         [replace(each, probe=each.probe.but(metric=metric)) for each in series]
         for metric in ("nmse_sr_db", "nmse_rd_db")
     )
     if with_theory:
-        second.insert(
-            1, theory("closed form, before smoothing", second[0].probe, subblock_rd_error)
-        )
+        closed_form = theory("closed form, before smoothing", second[0].probe, subblock_rd_error)
+        second.insert(1, closed_form)
     return [Plot(axis, first), Plot(axis, second)]
 
 
-def _both_channels(axis: Axis, detectors: dict[str, dict[str, Any]]) -> list[Plot]:
+def _both_channels(axis: Axis, detectors: Choices) -> list[Plot]:
     return [
-        Plot(
-            axis, [Series(name, probe.but(**options)) for name, options in detectors.items()], title
-        )
+        Plot(axis, [Series(name, probe.but(**keys)) for name, keys in detectors.items()], title)
         for title, probe in (("Estimated channel", _SER), ("True channel", _KNOWN))
     ]
 
+
+_BY_TRACKING = [
+    Series(f"{count} subblocks, order {order}", _LS.but(subblocks=count, polynomial_order=order))
+    for count, order in _TRACKING
+]
+_RANDOM_TRAINING = [
+    Series(f"{name}{words}", _LS.but(training=training, training_period=period), look=(kind, place))
+    for kind, name, training in ((1, "random phase", "random_phase"), (2, "random", "random"))
+    for place, (words, period) in enumerate((("", None), (", period 16", 16)))
+]
+_BY_ESTIMATOR = [
+    Series("subblocks, polynomial", _LS),
+    Series("subblocks, linear interpolation", _LINEAR),
+    Series("basis expansion, 3 functions", _BEM),
+    Series("basis expansion, 5 functions", _BEM.but(**_FIVE_FUNCTIONS)),
+]
+_SUBBLOCK_COUNTS = values("detector_subblocks", (1, 2, 4, 8, 16), "P = {}")
+_DETECTORS: Choices = {
+    "subblocks, zero forcing": {},
+    "banded, zero forcing": {"detector": "banded_zf", "share": 0.25},
+    "subblocks, MMSE": {"detector": "mmse"},
+    "banded, MMSE": {"detector": "banded"},
+}
+_NMSE_BY_ITERATION = iterations(_FEEDBACK, (0, 1, 2, 3, 5), "no feedback")
+_SER_BY_ITERATION = iterations(_FEEDBACK.but(metric="ser"), (0, 1, 2, 3, 5), "no feedback")
 
 _FIGURES = (
     Figure(
         3,
         "Subblock counts and polynomial orders. 64 subblocks are Case 2. The closed form is (14).",
-        _both_hops(
-            _SNR,
-            *(
-                Series(
-                    f"{count} subblocks, order {order}",
-                    _LS.but(subblocks=count, polynomial_order=order),
-                )
-                for count, order in _TRACKING
-            ),
-            with_theory=True,
-        ),
+        *_both_hops(_SNR, _BY_TRACKING, with_theory=True),
     ),
     Figure(
         4,
         "Optimal training, type 1 (random phase) and type 2 (random power and phase). The paper "
         "does not say whether the random ones repeat.",
-        _both_hops(
-            _SNR,
-            Series("optimal", _LS, look=(0, 0)),
-            *(
-                Series(
-                    f"{name}{words}",
-                    _LS.but(training=training, training_period=period),
-                    look=(kind, place),
-                )
-                for kind, name, training in (
-                    (1, "random phase", "random_phase"),
-                    (2, "random", "random"),
-                )
-                for place, (words, period) in enumerate((("", None), (", period 16", 16)))
-            ),
-        ),
+        *_both_hops(_SNR, [Series("optimal", _LS, look=(0, 0)), *_RANDOM_TRAINING]),
     ),
     Figure(
         5,
         "Estimators against the Doppler, at 20 dB. Five basis functions need random training.",
-        _both_hops(
-            _DOPPLER,
-            Series("subblocks, polynomial", _LS),
-            Series("subblocks, linear interpolation", _LINEAR),
-            Series("basis expansion, 3 functions", _BEM),
-            Series("basis expansion, 5 functions", _BEM.but(**_FIVE_FUNCTIONS)),
-        ),
+        *_both_hops(_DOPPLER, _BY_ESTIMATOR),
     ),
-    Figure(
-        6,
-        "Channel error with decision feedback.",
-        _both_hops(_SNR, *iterations(_FEEDBACK, (0, 1, 2, 3, 5), "no feedback")),
-    ),
-    Figure(
-        7,
-        "The first detection, with P subblocks.",
-        _both_channels(
-            _SNR, {f"P = {count}": {"detector_subblocks": count} for count in (1, 2, 4, 8, 16)}
-        ),
-    ),
-    Figure(
-        8,
-        "Detectors against the Doppler, at 20 dB.",
-        _both_channels(
-            _DOPPLER,
-            {
-                "subblocks, zero forcing": {},
-                "banded, zero forcing": {"detector": "banded_zf", "share": 0.25},
-                "subblocks, MMSE": {"detector": "mmse"},
-                "banded, MMSE": {"detector": "banded"},
-            },
-        ),
-    ),
+    Figure(6, "Channel error with decision feedback.", *_both_hops(_SNR, _NMSE_BY_ITERATION)),
+    Figure(7, "The first detection, with P subblocks.", *_both_channels(_SNR, _SUBBLOCK_COUNTS)),
+    Figure(8, "Detectors against the Doppler, at 20 dB.", *_both_channels(_DOPPLER, _DETECTORS)),
     Figure(
         9,
         "Symbol errors with decision feedback.",
-        [
-            Plot(
-                _SNR,
-                [
-                    *iterations(_FEEDBACK.but(metric="ser"), (0, 1, 2, 3, 5), "no feedback"),
-                    Series("true channel", _KNOWN),
-                ],
-            )
-        ],
+        Plot(_SNR, [*_SER_BY_ITERATION, Series("true channel", _KNOWN)]),
     ),
 )
 
 _HOPS = {"first hop": {"metric": "nmse_sr_db"}, "second hop": {"metric": "nmse_rd_db"}}
 _RANGE = snrs((0, 10, 15, 20, 30))
 _AXIS = {"the figure's lowest SNR": values("from_snr_db", (0, 15), "from {} dB")}
-_PERIOD = {
-    "the random training's period": {
-        "no period": {},
-        **values("training_period", (32, 16), "period {}"),
-    }
-}
+_PERIODIC = values("training_period", (32, 16), "period {}")
+_PERIOD = {"the random training's period": {"no period": {}, **_PERIODIC}}
 _TYPES = {"type 1": {"kind": "random_phase"}, "type 2": {"kind": "random"}}
 _FUNCTIONS: dict[str, Choices] = {
     "the baseline's basis": {
@@ -229,20 +186,18 @@ _CLAIMS = (
     Claim(
         "Above 15 dB the channel error hardly depends on the noise",
         "Test case 1, Fig. 3",
-        [
-            near(
-                "each hop's NMSE at 15 dB less that at 30 dB",
-                _LS.but(snr_db=15),
-                _LS.but(snr_db=30),
-                _HOPS,
-            ),
-            works(_LS),
-        ],
+        near(
+            "each hop's NMSE at 15 dB less that at 30 dB",
+            _LS.but(snr_db=15),
+            _LS.but(snr_db=30),
+            _HOPS,
+        ),
+        works(_LS),
     ),
     Claim(
         "The LS error follows (14)",
         "(12) to (14)",
-        [
+        *[
             follows(
                 f"the {name}'s NMSE less (14), in one static subblock, from 0 to 30 dB",
                 _STATIC.but(metric=metric),
@@ -258,16 +213,14 @@ _CLAIMS = (
     Claim(
         "Four subblocks and order 2 are enough",
         "Test case 1, Fig. 3",
-        [
-            Check(
-                "each hop's NMSE less that of the best other setting, from 0 to 30 dB",
-                Quantity(_over_best_tracking),
-                grid(_RANGE, _HOPS),
-                high=CLOSE_DB,
-            ),
-            works(_LS),
-        ],
-        {
+        Check(
+            "each hop's NMSE less that of the best other setting, from 0 to 30 dB",
+            Quantity(_over_best_tracking),
+            grid(_RANGE, _HOPS),
+            high=CLOSE_DB,
+        ),
+        works(_LS),
+        open={
             "the settings that Fig. 3 compares": {
                 "larger ones": {"smaller": False},
                 "order 1 too": {"smaller": True},
@@ -277,129 +230,111 @@ _CLAIMS = (
     Claim(
         "Optimal training is significantly better than both random kinds",
         "Test case 1, Fig. 4",
-        [
-            Check(
-                "each hop's NMSE less theirs, from 10 to 30 dB",
-                _OVER_RANDOM,
-                _TRAINING_POINTS,
-                high=TIE_DB,
-            ),
-            Check("the same", _OVER_RANDOM, _TRAINING_POINTS, high=-SIGNIFICANT_DB, somewhere=True),
-            works(_LS),
-        ],
-        _PERIOD,
+        Check(
+            "each hop's NMSE less theirs, from 10 to 30 dB",
+            _OVER_RANDOM,
+            _TRAINING_POINTS,
+            high=TIE_DB,
+        ),
+        Check("the same", _OVER_RANDOM, _TRAINING_POINTS, high=-SIGNIFICANT_DB, somewhere=True),
+        works(_LS),
+        open=_PERIOD,
     ),
     Claim(
         "Type 2, being farther from the optimum, is worse than type 1",
         "Test case 1, Fig. 4",
-        [
-            *beats(
-                "each hop's NMSE with type 1 less that with type 2, from 10 to 30 dB",
-                difference(_LS.but(training="random_phase"), _LS.but(training="random")),
-                grid(snrs((10, 20, 30)), _HOPS),
-            ),
-            works(_LS),
-        ],
-        _PERIOD,
+        *beats(
+            "each hop's NMSE with type 1 less that with type 2, from 10 to 30 dB",
+            difference(_LS.but(training="random_phase"), _LS.but(training="random")),
+            grid(snrs((10, 20, 30)), _HOPS),
+        ),
+        works(_LS),
+        open=_PERIOD,
     ),
     Claim(
         "Polynomial smoothing beats linear interpolation",
         "Test case 1, Fig. 5",
-        [
-            *beats(
-                "each hop's NMSE less the baseline's, at Doppler spreads of 0.1 to 0.5",
-                difference(_LS, _LINEAR),
-                grid(_spreads(0.1, 0.2, 0.3, 0.4, 0.5), _HOPS),
-            ),
-            works(_LS),
-        ],
+        *beats(
+            "each hop's NMSE less the baseline's, at Doppler spreads of 0.1 to 0.5",
+            difference(_LS, _LINEAR),
+            grid(_spreads(0.1, 0.2, 0.3, 0.4, 0.5), _HOPS),
+        ),
+        works(_LS),
     ),
     Claim(
         "At Doppler spreads of 0.1 to 0.3, subblocks beat the basis expansion",
         "Test case 1, Fig. 5",
-        [
-            *beats(
-                "each hop's NMSE less the baseline's",
-                _OVER_BEM,
-                grid(_spreads(0.1, 0.2, 0.3), _HOPS),
-            ),
-            works(_LS),
-        ],
-        _FUNCTIONS,
+        *beats(
+            "each hop's NMSE less the baseline's", _OVER_BEM, grid(_spreads(0.1, 0.2, 0.3), _HOPS)
+        ),
+        works(_LS),
+        open=_FUNCTIONS,
     ),
     Claim(
         "At higher spreads, the basis expansion is the more robust",
         "Test case 1, Fig. 5",
-        [
-            Check(
-                "each hop's NMSE less the baseline's, at 0.4 and 0.5",
-                _OVER_BEM,
-                grid(_spreads(0.4, 0.5), _HOPS),
-                low=-TIE_DB,
-            ),
-            works(_BEM),
-        ],
-        _FUNCTIONS,
+        Check(
+            "each hop's NMSE less the baseline's, at 0.4 and 0.5",
+            _OVER_BEM,
+            grid(_spreads(0.4, 0.5), _HOPS),
+            low=-TIE_DB,
+        ),
+        works(_BEM),
+        open=_FUNCTIONS,
     ),
     Claim(
         "Feedback cancels the data wherever (36) holds",
         "(35) and (36)",
-        [
-            Check(
-                "the cascade's gain from one iteration, where it holds from 0 to 30 dB",
-                _WHERE_36,
-                _RANGE,
-                low=0,
-            ),
-            Check("the same", _WHERE_36, _RANGE, low=SIGNIFICANT_DB, somewhere=True),
-        ],
+        Check(
+            "the cascade's gain from one iteration, where it holds from 0 to 30 dB",
+            _WHERE_36,
+            _RANGE,
+            low=0,
+        ),
+        Check("the same", _WHERE_36, _RANGE, low=SIGNIFICANT_DB, somewhere=True),
     ),
     Claim(
         "Three iterations of feedback improve the estimate significantly",
         "Test case 1, Fig. 6",
-        lowers(
+        *lowers(
             "each hop's gain, up to 30 dB",
             _FEEDBACK.but(iteration=3),
             _FEEDBACK.but(iteration=0),
             grid(_RANGE, _HOPS),
         ),
-        _AXIS,
+        open=_AXIS,
     ),
     Claim(
         "The error is steady after three iterations",
         "Test case 1, Fig. 6",
-        [
-            near(
-                "each hop's NMSE after three less that after five, up to 30 dB",
-                _FEEDBACK.but(iteration=3),
-                _FEEDBACK,
-                grid(_RANGE, _HOPS),
-                steady=True,
-            ),
-            works(_FEEDBACK),
-        ],
-        _AXIS,
+        near(
+            "each hop's NMSE after three less that after five, up to 30 dB",
+            _FEEDBACK.but(iteration=3),
+            _FEEDBACK,
+            grid(_RANGE, _HOPS),
+            steady=True,
+        ),
+        works(_FEEDBACK),
+        open=_AXIS,
     ),
     Claim(
         "The detector gains from subblocks, and eight are enough",
         "Test case 2, Fig. 7",
-        [
-            Check(
-                "SER with 8 over SER with 2, at its best from 10 to 30 dB",
-                _by_subblocks(8, 2),
-                _BY_DETECTOR,
-                high=1,
-                somewhere=True,
-            ),
-            Check(
-                "SER with 8 over SER with 16, from 10 to 30 dB",
-                _by_subblocks(8, 16),
-                _BY_DETECTOR,
-                high=CLOSE,
-            ),
-            works(_SER),
-        ],
-        {
+        Check(
+            "SER with 8 over SER with 2, at its best from 10 to 30 dB",
+            _by_subblocks(8, 2),
+            _BY_DETECTOR,
+            high=1,
+            somewhere=True,
+        ),
+        Check(
+            "SER with 8 over SER with 16, from 10 to 30 dB",
+            _by_subblocks(8, 16),
+            _BY_DETECTOR,
+            high=CLOSE,
+        ),
+        works(_SER),
+        open={
             "the detector's channel": {
                 "estimated": {"probe": _SER},
                 "after feedback": {"probe": _SER.but(receiver="decision_feedback")},
@@ -410,38 +345,34 @@ _CLAIMS = (
     Claim(
         "The subblock detector beats the banded one",
         "Test case 2, Fig. 8",
-        [
-            *beats(
-                "SER over the banded one's, both zero forcing, at spreads of 0.1 to 0.3",
-                ratio(_SER, _SER.but(detector="banded_zf", share=0.25)),
-                _spreads(0.1, 0.2, 0.3),
-            ),
-            works(_SER),
-        ],
+        *beats(
+            "SER over the banded one's, both zero forcing, at spreads of 0.1 to 0.3",
+            ratio(_SER, _SER.but(detector="banded_zf", share=0.25)),
+            _spreads(0.1, 0.2, 0.3),
+        ),
+        works(_SER),
         remarks=[
             Remark(
                 "The paper chooses zero forcing. With MMSE on both, the banded one is no worse",
-                [
-                    Check(
-                        "the same ratio",
-                        ratio(_SER.but(detector="mmse"), _SER.but(detector="banded")),
-                        _spreads(0.1, 0.2, 0.3),
-                        low=0.98,
-                    )
-                ],
+                Check(
+                    "the same ratio",
+                    ratio(_SER.but(detector="mmse"), _SER.but(detector="banded")),
+                    _spreads(0.1, 0.2, 0.3),
+                    low=0.98,
+                ),
             )
         ],
     ),
     Claim(
         "Feedback lowers the SER considerably",
         "Test case 2, Fig. 9",
-        lowers(
+        *lowers(
             "SER after three iterations over SER before, up to 30 dB",
             _FEEDBACK.but(metric="ser", iteration=3),
             _FEEDBACK.but(metric="ser", iteration=0),
             _RANGE,
         ),
-        _AXIS,
+        open=_AXIS,
     ),
 )
 
