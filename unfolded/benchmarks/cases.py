@@ -9,6 +9,7 @@ import numpy as np
 
 from unfolded.benchmarks import ours, sionna_peer
 from unfolded.benchmarks.timing import Work
+from unfolded.dsp.random import Precision
 from unfolded.evaluation.intervals import decibels
 from unfolded.studies.receivers import STUDIES
 
@@ -62,73 +63,53 @@ def same_loss(first: float, second: float) -> Agreement:
 
 
 def data_share(speed: tuple[float, float], _: None) -> Agreement:
-    return True, "within the loop: {:.1f} steps a second, {:.0%} of a step makes data".format(
-        *speed
-    )
+    steps, share = speed
+    return True, f"within the loop: {steps:.1f} steps a second, {share:.0%} of a step makes data"
+
+
+def _vi(precision: Precision, against: str, target: float | None = None) -> Case:
+    return Case(partial(ours.vi, precision), against, ours.printed_vi, target, same_bits)
+
+
+def _lmmse(size: int, target: float) -> Case:
+    own, theirs = partial(ours.lmmse, size), partial(sionna_peer.lmmse, size)
+    return Case(own, "Sionna lmmse_equalizer", theirs, target, same_bits)
+
+
+def _soft(snr_db: float) -> Case:
+    soft = partial(ours.receiver_ber, "soft", "pretrained", snr_db)
+    return Case(soft, "classical vi", partial(ours.receiver_ber, "vi", None, snr_db), 1, lower_ber)
+
+
+def _wide(name: str) -> Case:
+    wide, narrow = partial(ours.from_cold, name, 2048), partial(ours.from_cold, name, 128)
+    return Case(wide, "128 subcarriers", narrow, 1 / 25)
+
+
+def _recomputing(layers: int) -> Case:
+    recomputed, kept = partial(ours.deep_step, layers, True), partial(ours.deep_step, layers, False)
+    return Case(recomputed, "every layer kept", kept, check=same_loss)
 
 
 CASES = {
-    "vi": Case(
-        partial(ours.vi, "double"), "the printed equations", ours.printed_vi, 200, same_bits
-    ),
-    "vi_single": Case(
-        partial(ours.vi, "single"),
-        "the printed equations, in double",
-        ours.printed_vi,
-        None,
-        same_bits,
-    ),
-    **{
-        f"lmmse_{size}": Case(
-            partial(ours.lmmse, size),
-            "Sionna lmmse_equalizer",
-            partial(sionna_peer.lmmse, size),
-            target,
-            same_bits,
-        )
-        for size, target in ((128, 10), (512, 100))
-    },
+    "vi": _vi("double", "the printed equations", target=200),
+    "vi_single": _vi("single", "the printed equations, in double"),
+    "lmmse_128": _lmmse(128, target=10),
+    "lmmse_512": _lmmse(512, target=100),
     "time_channel": Case(
         ours.time_channel, "Sionna TimeChannel", sionna_peer.time_channel, 50, same_fading
     ),
     "pilot_mmse": Case(
         ours.pilot_mmse, "Sionna LMMSEChannelEstimator", sionna_peer.pilot_mmse, 1000, same_nmse
     ),
-    **{
-        f"soft_{snr_db}_db": Case(
-            partial(ours.receiver_ber, "soft", "pretrained", snr_db),
-            "classical vi",
-            partial(ours.receiver_ber, "vi", None, snr_db),
-            1,
-            lower_ber,
-        )
-        for snr_db in (10, 20, 30)
-    },
-    **{
-        f"{name}_2048": Case(
-            partial(ours.from_cold, name, 2048),
-            "128 subcarriers",
-            partial(ours.from_cold, name, 128),
-            1 / 25,
-        )
-        for name in ("vi", "soft")
-    },
+    **{f"soft_{snr_db}_db": _soft(snr_db) for snr_db in (10, 20, 30)},
+    **{f"{name}_2048": _wide(name) for name in ("vi", "soft")},
     **{
         f"{link}_{name}": Case(partial(ours.monte_carlo, link, name, weights))
         for link, study in STUDIES.items()
         for name, weights in ((study.probe.receiver, None), ("soft", "pretrained"))
     },
-    **{
-        f"train_{name}": Case(partial(ours.training, name), check=data_share)
-        for name in ("vi", "soft")
-    },
-    **{
-        f"recompute_{layers}": Case(
-            partial(ours.deep_step, layers, True),
-            "every layer kept",
-            partial(ours.deep_step, layers, False),
-            check=same_loss,
-        )
-        for layers in (8, 32)
-    },
+    "train_vi": Case(partial(ours.training, "vi"), check=data_share),
+    "train_soft": Case(partial(ours.training, "soft"), check=data_share),
+    **{f"recompute_{layers}": _recomputing(layers) for layers in (8, 32)},
 }

@@ -55,9 +55,8 @@ def printed_vi() -> Work:
     samples, pilots = observation.samples[:, 0].numpy(), observation.pilots.numpy()
 
     def run() -> np.ndarray:
-        symbols = quantise(
-            np.array([printed.vi(samples[i], pilots[i])[-1][1] for i in range(_PRINTED_BLOCKS)])
-        )
+        relaxed = [printed.vi(samples[i], pilots[i])[-1][1] for i in range(_PRINTED_BLOCKS)]
+        symbols = quantise(np.array(relaxed))
         return np.stack([symbols.real < 0, symbols.imag < 0], -1)
 
     return Work(run, _PRINTED_BLOCKS)
@@ -94,14 +93,13 @@ def receiver_ber(name: str, weights: str | None, snr_db: float) -> Work:
 
 
 def from_cold(name: str, subcarriers: int) -> Work:
-    """Set-up, simulation, receiver and metrics, on two batches."""
+    """Time the set-up, simulation, receiver and metrics, on two batches."""
     runs = iter(range(10**6))
 
     def run() -> None:
         # A Doppler that no cache has seen makes every repeat pay for its set-up.
-        link = MultiRelay(
-            subcarriers=subcarriers, pilots=subcarriers // 8, doppler_sr=0.05 - next(runs) * 1e-9
-        )
+        doppler = 0.05 - next(runs) * 1e-9
+        link = MultiRelay(subcarriers=subcarriers, pilots=subcarriers // 8, doppler_sr=doppler)
         measure(link, make_receiver(name), SNR_DB, Plan(blocks=2**18 // subcarriers))
 
     return Work(run, 2**18 // subcarriers)
@@ -109,18 +107,13 @@ def from_cold(name: str, subcarriers: int) -> Work:
 
 def monte_carlo(link_name: str, name: str, weights: str | None) -> Work:
     link = make_link(link_name)
-    receiver, plan = (
-        make_receiver(name, weights=weights, link=link),
-        Plan(blocks=3 * link.batch_size),
-    )
-    return Work(
-        lambda: measure(link, receiver, sum(link.snr_range_db) / 2, plan).blocks,
-        3 * link.batch_size,
-    )
+    receiver, blocks = make_receiver(name, weights=weights, link=link), 3 * link.batch_size
+    snr_db, plan = sum(link.snr_range_db) / 2, Plan(blocks=blocks)
+    return Work(lambda: measure(link, receiver, snr_db, plan).blocks, blocks)
 
 
 def training(name: str) -> Work:
-    """Returns the steps a second and the share of a step that makes data, as the loop saw them."""
+    """Time a training, which returns its steps a second and the share that makes data."""
     from unfolded.training.fit import fit
 
     def run() -> tuple[float, float]:
@@ -133,7 +126,7 @@ def training(name: str) -> Work:
 
 
 def deep_step(layers: int, recompute: bool) -> Work:
-    """A training step of `soft` on 64-QAM, where few blocks settle. Returns the loss."""
+    """Time a training step of `soft` on 64-QAM, where few blocks settle. Returns the loss."""
     observation, truth = MultiRelay(modulation="64qam").draw(256, 40.0, split="train")
     receiver = make_receiver("soft", iterations=layers).unfold()
 

@@ -24,25 +24,18 @@ class Task:
     given: Any
 
     def seconds(self, root: Path, repeats: int) -> tuple[list[float], float | None]:
-        """For each repeat, and what the work returned."""
+        """Return the seconds that each repeat took, and what the work returned."""
         if self.kind != "command":
             seconds, result = json.loads(self._run(root, repeats)[1].splitlines()[-1])
             return seconds, result
         return [self._run(root, 1)[0] for _ in range(min(repeats, 3))], None
 
     def _run(self, root: Path, repeats: int) -> tuple[float, str]:
-        arguments = (
-            str(_SCRIPT),
-            str(root.resolve()),
-            str(repeats),
-            self.kind,
-            json.dumps(self.given),
-        )
+        script = [sys.executable, str(_SCRIPT), str(root.resolve())]
+        command = [*script, str(repeats), self.kind, json.dumps(self.given)]
         with tempfile.TemporaryDirectory() as folder:
             began = time.perf_counter()
-            done = subprocess.run(
-                [sys.executable, *arguments], cwd=folder, capture_output=True, text=True
-            )
+            done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         if done.returncode:
             raise InputError(f"{root} failed at {self.given}: {done.stderr.strip()[-300:]}")
         return time.perf_counter() - began, done.stdout
@@ -59,19 +52,17 @@ class Pair:
 
     def measure(self, baseline: Path | None, repeats: int) -> list[str]:
         ours, result = self.task.seconds(HERE, repeats)
-        if baseline is None and self.smaller is None:
+        if self.smaller:
+            theirs, _ = self.smaller.seconds(HERE, repeats)
+            ratio, results = statistics.median(ours) / statistics.median(theirs), ""
+            target = f"at most {self.target:g}, {'met' if ratio <= self.target else 'missed'}"
+        elif baseline:
+            theirs, other = self.task.seconds(baseline, repeats)
+            ratio = statistics.median(theirs) / statistics.median(ours)
+            results = "" if result is None else f"{result:.4f} and {other:.4f}"
+            target = f"{self.target:g}, {'met' if ratio >= self.target else 'missed'}"
+        else:
             return [_milliseconds(ours), "", "", "", ""]
-        theirs, other = (self.smaller or self.task).seconds(
-            HERE if self.smaller else baseline or HERE, repeats
-        )
-        ratio = statistics.median(theirs) / statistics.median(ours)
-        ratio, is_met = (
-            (1 / ratio, 1 / ratio <= self.target) if self.smaller else (ratio, ratio >= self.target)
-        )
-        target = (
-            f"{'at most ' * bool(self.smaller)}{self.target:g}, {'met' if is_met else 'missed'}"
-        )
-        results = "" if self.smaller or result is None else f"{result:.4f} and {other:.4f}"
         return [_milliseconds(ours), _milliseconds(theirs), f"{ratio:.3g}", target, results]
 
 
@@ -91,13 +82,8 @@ _SLOT = {"subcarriers": 96, "cyclic_prefix": 7}
 
 
 def _taps(each_hop: int) -> Task:
-    return _soft(
-        "multi_relay",
-        **_WIDE,
-        profile="uniform",
-        taps_sr=[each_hop] * 2,
-        taps_rd=[each_hop + 1] * 2,
-    )
+    taps = {"taps_sr": [each_hop] * 2, "taps_rd": [each_hop + 1] * 2}
+    return _soft("multi_relay", **_WIDE, profile="uniform", **taps)
 
 
 PAIRS = {

@@ -51,7 +51,7 @@ class BenchmarkKeys(RunKeys):
 
 
 def benchmark(keys: BenchmarkKeys, folder: Path) -> list[Table]:
-    """Against peers, in work a second; and against a checkout or a size, in ms for each."""
+    """Time the cases against peers, in work a second, and against a checkout or a size, in ms."""
     threads, baseline = keys.threads or torch.get_num_threads(), keys.baseline
     rows: list[list[str]] = []
     pairs: list[list[str]] = []
@@ -91,16 +91,12 @@ def _measure(case: Case, repeats: int) -> list[str]:
     second = time_work(case.other, repeats)
     agree, text = case.check(first.output, second.output)
     ratio = first.rate / second.rate
-    target = (
-        f"{case.target:g}, {'met' if ratio >= case.target else 'missed'}" if case.target else ""
-    )
-    cells += [
-        second.describe(),
-        f"{second.peak_mb:.0f}",
-        f"{ratio:.3g}" if ratio < 1000 else f"{ratio:.0f}",
-        target,
-    ]
-    return [*cells, text if agree else f"DISAGREE: {text}"]
+    times = f"{ratio:.3g}" if ratio < 1000 else f"{ratio:.0f}"
+    target = ""
+    if case.target:
+        target = f"{case.target:g}, {'met' if ratio >= case.target else 'missed'}"
+    outputs = text if agree else f"DISAGREE: {text}"
+    return [*cells, second.describe(), f"{second.peak_mb:.0f}", times, target, outputs]
 
 
 def _processor() -> str:

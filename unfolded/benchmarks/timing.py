@@ -35,10 +35,9 @@ class Timing:
         return statistics.median(self.rates)
 
     def describe(self) -> str:
-        low, high = (
-            np.format_float_positional(f(self.rates), 3, False, False, "-") for f in (min, max)
-        )
-        return f"{np.format_float_positional(self.rate, 3, False, False, '-')} ({low} to {high})"
+        rates = self.rate, min(self.rates), max(self.rates)
+        median, low, high = (np.format_float_positional(x, 3, False, False, "-") for x in rates)
+        return f"{median} ({low} to {high})"
 
 
 def time_work(prepare: Callable[[], Work], repeats: int) -> Timing:

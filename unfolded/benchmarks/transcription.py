@@ -11,7 +11,7 @@ from unfolded.links.multi_relay import MultiRelay
 
 
 class PrintedEquations:
-    """For QPSK, at one noise variance."""
+    """The estimators and detectors of he2012, for QPSK at one noise variance."""
 
     def __init__(self, link: MultiRelay, noise_variance: float) -> None:
         size, self.taps = link.subcarriers, link.taps
@@ -32,10 +32,8 @@ class PrintedEquations:
         for first, second in link.hops:
             cascade = np.convolve(first.powers, second.powers)
             powers[: len(cascade)] += gain * cascade
-        lags = (time[:, None] - time) / size
-        correlation = j0(2 * np.pi * link.doppler_sr * lags) * j0(
-            2 * np.pi * link.doppler_rd * lags
-        )
+        lags, shifts = (time[:, None] - time) / size, (link.doppler_sr, link.doppler_rd)
+        correlation = np.prod([j0(2 * np.pi * shift * lags) for shift in shifts], 0)
         # (63), through a square root of (59): W† applied twice would amplify its rounding by 1e14.
         values, vectors = np.linalg.eigh(correlation)
         kept = values > 1e-15 * size * values[-1]
@@ -67,7 +65,7 @@ class PrintedEquations:
         return matrix[:, self.data_tones] * self.amplitudes, matrix @ self.sent(None, pilots)
 
     def pilot_problem(self, y: np.ndarray, pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(24)."""
+        """Return the matrix and the target of the pilots' least-squares problem (24)."""
         rows = self.fourier[self.pilot_tones]
         return rows @ self.regressors(self.sent(None, pilots)), rows @ y
 
@@ -81,9 +79,8 @@ class PrintedEquations:
         x = np.log((squares / (values**2 + squares)) ** 2 @ energies + outside)
         y = np.log((values / (values**2 + squares)) ** 2 @ energies)
         (dx, ddx), (dy, ddy) = (((z[2] - z[0]) / 2, z[2] - 2 * z[1] + z[0]) for z in (x, y))
-        return float(
-            candidates[np.argmax((dx * ddy - dy * ddx) / ((dx**2 + dy**2) ** 1.5 + 1e-30))]
-        )
+        curvature = (dx * ddy - dy * ddx) / ((dx**2 + dy**2) ** 1.5 + 1e-30)
+        return float(candidates[np.argmax(curvature)])
 
     def tikhonov(
         self,
@@ -100,7 +97,7 @@ class PrintedEquations:
         return np.linalg.lstsq(stacked, np.pad(target, (0, len(weights))))[0]
 
     def detect(self, y: np.ndarray, pilots: np.ndarray, channel: np.ndarray) -> np.ndarray:
-        """(28)."""
+        """Estimate the data by the LMMSE detector (28)."""
         xi, eta = self.system(channel, pilots)
         normal = xi.conj().T @ xi + self.noise * np.eye(xi.shape[1])
         return np.linalg.solve(normal, xi.conj().T @ (y - eta))
@@ -113,9 +110,8 @@ class PrintedEquations:
         history = [(channel, self.detect(y, pilots, channel), np.inf)]
         regressors = self.regressors(self.sent(quantise(history[0][1]), pilots))
         for _ in range(iterations):
-            inverse = np.linalg.inv(
-                regressors.conj().T @ regressors + self.noise * self.prior_inverse
-            )
+            gram = regressors.conj().T @ regressors
+            inverse = np.linalg.inv(gram + self.noise * self.prior_inverse)
             mean, covariance = inverse @ regressors.conj().T @ y, self.noise * inverse  # (41), (42)
             channel = self.channel(mean)
             xi, eta = self.system(channel, pilots)

@@ -25,7 +25,7 @@ class GoodputStudy:
     pilot_symbols: Sequence[tuple[int, ...]]
 
     def candidates(self, slot: Probe) -> list[Probe]:
-        """The slot at every modulation and code rate, and with each pilot pattern open to it."""
+        """List the slot at every modulation, code rate and pilot pattern that is open to it."""
         link, slots = slot.build_link(), [slot]
         if isinstance(link, MimoUplink) and not link.is_superimposed:
             slots = [slot.but(pilot_symbols=pattern) for pattern in self.pilot_symbols]
@@ -43,16 +43,12 @@ class GoodputStudy:
             for label, probe in zip(slots, chosen, strict=True):
                 found, settings = goodput(test, probe), probe.settings
                 gain = 100 * (found / goodput(test, chosen[0]) - 1)
-                rows.append(
-                    [
-                        label,
-                        "trained" if probe.weights else "untrained",
-                        str(len(settings.get("pilot_symbols", ())) or "superimposed"),
-                        f"{settings['modulation']}, {settings['code_rate']:g}",
-                        format_interval(jackknife(found), in_db=True),
-                        "" if probe is chosen[0] else format_interval(jackknife(gain), in_db=True),
-                    ]
-                )
+                state = "trained" if probe.weights else "untrained"
+                pilots = str(len(settings.get("pilot_symbols", ())) or "superimposed")
+                coding = f"{settings['modulation']}, {settings['code_rate']:g}"
+                reached = format_interval(jackknife(found), in_db=True)
+                gained = "" if probe is chosen[0] else format_interval(jackknife(gain), in_db=True)
+                rows.append([label, state, pilots, coding, reached, gained])
         title = (
             f"`{probe.link}`: goodput at {probe.snr_db:g} dB on {test.plan.blocks} blocks, "
             f"with the settings that did best on {validation.plan.blocks} validation blocks:"
@@ -62,7 +58,7 @@ class GoodputStudy:
 
 
 def highest_goodput(lab: Lab, probes: Iterable[Probe]) -> Probe:
-    """The coded probe of the highest goodput. Those whose peak cannot reach it are not run."""
+    """Find the coded probe of the highest goodput. Those whose peak cannot reach it are not run."""
     best, *others = sorted(probes, key=_peak_goodput, reverse=True)
     for probe in others:
         reached = goodput(lab, best)[0]

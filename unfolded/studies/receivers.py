@@ -64,18 +64,14 @@ class Study:
         probes = {name: self.probe} | {f"{r}, trained": self._trained(r) for r in (name, "soft")}
         for label, changes in {"as trained": {}, **self.away, **_WRONG_NOISE}.items():
             at = [probe.but(**changes) for probe in probes.values()]
-            marks = [_mark(lab.read(probe), lab.read(at[0])) for probe in at[1:]]
-            rows.append(
-                [label, *(_cell(lab, p) + m for p, m in zip(at, ["", *marks], strict=True))]
-            )
-        metric = METRIC_LABELS[self.probe.metric]
-        title = (
-            f"`{self.probe.link}`: {metric} at {self.probe.snr_db:g} dB, {lab.plan.blocks} blocks:"
-        )
+            marks = ["", *(_mark(lab.read(probe), lab.read(at[0])) for probe in at[1:])]
+            rows.append([label, *(_cell(lab, p) + m for p, m in zip(at, marks, strict=True))])
+        measured = f"{METRIC_LABELS[self.probe.metric]} at {self.probe.snr_db:g} dB"
+        title = f"`{self.probe.link}`: {measured}, {lab.plan.blocks} blocks:"
         return Table(title, ["Change", *probes], rows)
 
     def draw(self, lab: Lab, folder: Path) -> list[Path]:
-        """Error against depth, and the learned values of both trained receivers."""
+        """Plot the error against depth, and the learned values of both trained receivers."""
         name, link = self.probe.receiver, self.probe.build_link()
         probes = {
             name: self.probe.but(iterations=self.converged),

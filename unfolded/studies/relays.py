@@ -46,13 +46,10 @@ class RelayStudy:
             best = self.powers[errors.index(min(errors))]
             return f"{ratio(probe.but(relay_power=best), probe.snr_db)} at {best:g}"
 
-        rows = [
-            [
-                f"{self.key}={value:g}",
-                *(at_best_power(paper.but(**{self.key: value}, snr_db=x)) for x in self.points),
-            ]
-            for value in self.values
-        ]
+        rows = []
+        for value in self.values:
+            probes = [paper.but(**{self.key: value}, snr_db=level) for level in self.points]
+            rows.append([f"{self.key}={value:g}", *map(at_best_power, probes)])
         boost = round(total_over_source_db(paper.build_link()), 1)
         alone = (ratio(paper.but(relay_power=0.0, snr_db=x + boost), x) for x in self.points)
         rows.append([f"none, and their power at the source (+{boost:g} dB)", *alone])
@@ -63,7 +60,7 @@ class RelayStudy:
 
 
 def total_over_source_db(link: Link) -> float:
-    """The energy that all nodes send, over the source's."""
+    """Measure the energy that all nodes send, over the source's."""
     nodes = emitted(link, _BLOCKS_FOR_ENERGY * link.grid[0])
     energies = {node: float(power(samples).sum()) for node, samples in nodes.items()}
     return 10 * math.log10(sum(energies.values()) / energies["source"])

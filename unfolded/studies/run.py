@@ -20,11 +20,6 @@ Outcome = tuple[dict[str, Table], list[Path]]
 
 # A study's `effort=quick`, and its runs away from the training settings, divide its blocks.
 _QUICK, _AWAY = 10, 4
-_STUDIES: dict[str, Mapping[str, Any]] = {
-    "receivers": STUDIES,
-    "designs": DESIGN_STUDIES,
-    "withheld": WITHHELD_STUDIES,
-}
 
 
 class StudyKeys(CampaignKeys):
@@ -37,19 +32,20 @@ class StudyKeys(CampaignKeys):
     def check(self) -> None:
         super().check()
         check_pages(self.pages)
-        known = ["all", *_STUDIES[self.of]]
+        known = ["all", *_FAMILIES[self.of][0]]
         if self.links not in known:
             raise unknown("link", self.links, known)
 
 
 def study(keys: StudyKeys, folder: Path) -> list[Table]:
+    studies, run = _FAMILIES[keys.of]
     tables: list[Table] = []
     with claimed(folder, keys) as tracker, labs(keys, folder) as make_lab:
-        for name, each in _STUDIES[keys.of].items():
+        for name, each in studies.items():
             if keys.links not in ("all", name):
                 continue
             blocks = each.full_blocks // (_QUICK if keys.effort == "quick" else 1)
-            found, plots = _RUNS[keys.of](each, blocks, make_lab, folder)
+            found, plots = run(each, blocks, make_lab, folder)
             tables += found.values()
             tracker.plots(plots)
             for kind, table in found.items():
@@ -87,8 +83,9 @@ def _withheld(each: WithheldStudy, blocks: int, make_lab: LabMaker, _: Path) -> 
     return tables, []
 
 
-_RUNS: dict[str, Callable[..., Outcome]] = {
-    "receivers": _receivers,
-    "designs": _designs,
-    "withheld": _withheld,
+# Each family's studies by link, and the function that runs one of them.
+_FAMILIES: dict[str, tuple[Mapping[str, Any], Callable[..., Outcome]]] = {
+    "receivers": (STUDIES, _receivers),
+    "designs": (DESIGN_STUDIES, _designs),
+    "withheld": (WITHHELD_STUDIES, _withheld),
 }
