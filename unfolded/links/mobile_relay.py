@@ -36,7 +36,7 @@ class MobileRelayOperator(Operator["MobileRelay"]):
 
     @cached_property
     def relay_gain(self) -> Tensor | float:
-        """α. A design's follows the noise, (B, 1)."""
+        """The relay's gain α. With a design it follows the noise, and is (B, 1)."""
         return self._design["relay_gain"][:, None] if self._design else self.link.relay_gain
 
     @cached_property
@@ -164,14 +164,8 @@ class MobileRelay(Link):
     @cached_property
     def hops(self) -> tuple[Hop, Hop]:
         steps = self.subcarriers + self.cyclic_prefix
-        source, relay, destination = (
-            shift / self.sample_rate_hz
-            for shift in (
-                self.doppler_source_hz,
-                self.doppler_relay_hz,
-                self.doppler_destination_hz,
-            )
-        )
+        shifts = self.doppler_source_hz, self.doppler_relay_hz, self.doppler_destination_hz
+        source, relay, destination = (shift / self.sample_rate_hz for shift in shifts)
         return (
             self.hop(self.taps_sr, (source, relay), steps),
             self.hop(self.taps_rd, (relay, destination), steps),
@@ -193,7 +187,7 @@ class MobileRelay(Link):
 
     @property
     def subblock(self) -> int:
-        """M."""
+        """M, the samples in a subblock."""
         return self.subcarriers // self.subblocks
 
     @property
@@ -260,7 +254,7 @@ class MobileRelay(Link):
 
     @learnable("fraction")
     def relay_share(self) -> float:
-        """Of the relay's power without noise. The rest sets its gain."""
+        """The share of the relay's power that trains, without noise. The rest sets its gain."""
         return 1 - self.relay_gain**2 * (1 + self.source_training_power) / self._quiet_budget
 
     @learnable("complex", pace=0.25)
@@ -300,8 +294,7 @@ class MobileRelay(Link):
         forwarded = gain * at_relay + add_prefix(pilots[:, 1], prefix)
         forwarded = saturate(forwarded, self._relay_budget(noise_variance), self.relay_backoff_db)
         self.radiate(lambda: {"source": sent, "relay": forwarded})
-        samples = random.add_noise(
-            without_prefix(self, convolve(second, forwarded)[:, None], random), noise_variance
-        )
+        received = without_prefix(self, convolve(second, forwarded)[:, None], random)
+        samples = random.add_noise(received, noise_variance)
         channels = {"end_to_end": cascade(first, second), "sr": first, "rd": second}
         return samples, pilots, {k: without_prefix(self, x, random) for k, x in channels.items()}

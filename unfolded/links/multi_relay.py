@@ -44,9 +44,8 @@ class MultiRelayOperator(Operator["MultiRelay"]):
     @cached_property
     def total_noise(self) -> Tensor:
         """σ² of (27), (B, 1)."""
-        return self.observation.noise_variance[:, None] * (
-            1 + self.gain.square() * self.link.relay_power
-        )
+        noise = self.observation.noise_variance[:, None]
+        return noise * (1 + self.gain.square() * self.link.relay_power)
 
     @cached_property
     def pilot_tones(self) -> Tensor:
@@ -115,15 +114,11 @@ class MultiRelay(Link):
     sample_rate_hz: SampleRate = 5e5
 
     def check(self) -> None:
-        if len(self.taps_sr) != len(self.taps_rd):
-            raise InputError(
-                f"link.taps_sr lists {len(self.taps_sr)} relays, "
-                f"but link.taps_rd lists {len(self.taps_rd)}"
-            )
-        if self.relay_powers is not None and len(self.relay_powers) != len(self.taps_sr):
-            raise InputError(
-                f"link.relay_powers needs a value for each of {len(self.taps_sr)} relays"
-            )
+        relays, listed = len(self.taps_sr), len(self.taps_rd)
+        if listed != relays:
+            raise InputError(f"link.taps_sr lists {relays} relays, but link.taps_rd lists {listed}")
+        if self.relay_powers is not None and len(self.relay_powers) != relays:
+            raise InputError(f"link.relay_powers needs a value for each of {relays} relays")
         if self.relay_power < 1e-6:
             raise InputError("link.relay_powers leaves no relay that transmits")
         require_multiple(self, "subcarriers", "pilots")
@@ -152,11 +147,9 @@ class MultiRelay(Link):
     @cached_property
     def hops(self) -> list[tuple[Hop, Hop]]:
         steps = self.subcarriers + self.cyclic_prefix
+        sr, rd = self.doppler_sr / self.subcarriers, self.doppler_rd / self.subcarriers
         return [
-            (
-                self.hop(first, (self.doppler_sr / self.subcarriers,), steps),
-                self.hop(second, (self.doppler_rd / self.subcarriers,), steps),
-            )
+            (self.hop(first, (sr,), steps), self.hop(second, (rd,), steps))
             for first, second in zip(self.taps_sr, self.taps_rd, strict=True)
         ]
 
@@ -167,16 +160,14 @@ class MultiRelay(Link):
 
     @property
     def relay_power(self) -> float:
-        """Of all relays together."""
+        """The power of all relays together."""
         return 1.0 if self.relay_powers is None else sum(self.relay_powers)
 
     @cached_property
     def _power_ratios(self) -> np.ndarray:
         """Each relay's power, over an equal share of 1."""
-        relays = len(self.taps_sr)
-        return (
-            np.ones(relays) if self.relay_powers is None else relays * np.array(self.relay_powers)
-        )
+        relays, powers = len(self.taps_sr), self.relay_powers
+        return np.ones(relays) if powers is None else relays * np.array(powers)
 
     @cached_property
     def end_to_end(self) -> Hop:
@@ -256,7 +247,7 @@ class MultiRelay(Link):
         }
 
     def amplitudes(self, like: Tensor) -> Tensor:
-        """Of the data on each tone."""
+        """Return the amplitude of the data on each tone."""
         if self.is_designed:
             return self.transmitter(like)["data_amplitudes"]
         return constant(self.data_amplitudes, like)

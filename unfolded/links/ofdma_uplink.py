@@ -34,7 +34,7 @@ class OfdmaUplinkOperator(Operator["OfdmaUplink"]):
 
     @cached_property
     def _amplitudes(self) -> Tensor | None:
-        """Of each symbol, if a design sets them."""
+        """The amplitude of each symbol, if a design sets it."""
         return self.link.amplitudes(self.noise_variance) if self.link.is_designed else None
 
     def _scaled(self, values: Tensor, exponent: int) -> Tensor:
@@ -129,10 +129,9 @@ class OfdmaUplink(Link):
                 f"link.multiplexed_pilots={pilots} must divide a subband of {width} tones "
                 "and leave room for data"
             )
-        if pilots * (self.users if self.multiplexed_span == "subband" else 1) < self.every_hop.taps:
-            raise InputError(
-                f"link.multiplexed_pilots={pilots} is too few for {self.every_hop.taps} taps"
-            )
+        taps = self.every_hop.taps
+        if pilots * (self.users if self.multiplexed_span == "subband" else 1) < taps:
+            raise InputError(f"link.multiplexed_pilots={pilots} is too few for {taps} taps")
 
     def idle_keys(self) -> dict[str, str]:
         multiplexed = ["multiplexed_pilots", "multiplexed_span"]
@@ -166,12 +165,8 @@ class OfdmaUplink(Link):
 
     @per_link
     def _hops(self, steps: int) -> list[Hop]:
-        by_shift = {
-            shift: self.hop(
-                self.taps, (shift * self._samples / self.sample_rate_hz / steps,), steps
-            )
-            for shift in set(self._dopplers)
-        }
+        cycles = {shift: shift * self._samples / self.sample_rate_hz for shift in self._dopplers}
+        by_shift = {shift: self.hop(self.taps, (x / steps,), steps) for shift, x in cycles.items()}
         return [by_shift[shift] for shift in self._dopplers]
 
     def _draw_taps(self, random: Random, blocks: int, steps: int) -> Tensor:
@@ -182,7 +177,7 @@ class OfdmaUplink(Link):
 
     @property
     def unknowns(self) -> int:
-        """NL."""
+        """NL, the number of taps of all users together."""
         return self.users * self.every_hop.taps
 
     def paths(self) -> tuple[list[Hop], bool]:
@@ -292,7 +287,7 @@ class OfdmaUplink(Link):
         }
 
     def amplitudes(self, like: Tensor) -> Tensor:
-        """A design's, for each symbol of a block."""
+        """Return the amplitude that a design gives each symbol of a block."""
         return self.transmitter(like)["data_amplitudes"].flatten().repeat(self.symbols)
 
     @property
@@ -304,10 +299,8 @@ class OfdmaUplink(Link):
     ) -> tuple[Tensor, Tensor, Channels]:
         blocks, pilots = len(symbols), constant(self.pilot_grid, symbols)
         if self.is_designed:
-            pilots, symbols = (
-                self.transmitter(symbols)["pilots"],
-                symbols * self.amplitudes(symbols),
-            )
+            pilots = self.transmitter(symbols)["pilots"]
+            symbols = symbols * self.amplitudes(symbols)
 
         def sent() -> Tensor:
             return on_air(self.place_data(symbols) + pilots[:, None], self.cyclic_prefix)

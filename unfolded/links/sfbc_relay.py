@@ -2,7 +2,7 @@
 relay, 2×2×1, beside a direct link."""
 
 from functools import cache, cached_property
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -17,9 +17,10 @@ from unfolded.dsp.random import Random
 from unfolded.dsp.solvers import solve_ridge
 from unfolded.dsp.tensors import TINY, constant, pad_to, power, scatter
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Link, Prefix, Taps, Tones, every_block
+from unfolded.links.base import Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
+from unfolded.links.direct_path import DirectPathLink
 from unfolded.links.impairments import Backoff, saturate_tones
 from unfolded.links.limits import require_multiple, require_prefix
 from unfolded.links.operator import Operator
@@ -117,7 +118,7 @@ def _by_phase(direct: Tensor, relayed: Tensor, offset: Tensor) -> Tensor:
     return torch.stack(phases, 2)
 
 
-class SfbcRelay(Link):
+class SfbcRelay(DirectPathLink):
     """Two phases: the base station sends to relay and user, then the relay forwards.
 
     `snr_db` is the direct link's Eb/N0. `taps` sizes the exponential and uniform profiles only.
@@ -131,10 +132,8 @@ class SfbcRelay(Link):
 
     name: ClassVar[str] = "sfbc_relay"
     operator: ClassVar[type[SfbcRelayOperator]] = SfbcRelayOperator
-    _tap_keys: ClassVar[Any] = ("taps",)
     snr_range_db: ClassVar[tuple[float, float]] = (0.0, 18.0)
-    accepts_any_pilots: ClassVar[bool] = False
-    _source_keys: ClassVar[tuple[str, ...]] = (*Link._source_keys, "sample_rate_hz")
+    _relay_keys: ClassVar[tuple[str, ...]] = ("scenario", "relay_csi", "relay_backoff_db")
 
     subcarriers: Tones = 1024
     cyclic_prefix: Prefix = 256
@@ -159,19 +158,6 @@ class SfbcRelay(Link):
                 f"{spacing}: taps whose delays differ by a multiple of {pilots} samples alias "
                 "onto each other, so the pilots cannot tell them apart and the error has a floor"
             )
-
-    def idle_keys(self) -> dict[str, str]:
-        keys = () if self.relay_power else ("scenario", "relay_csi", "relay_backoff_db")
-        return super().idle_keys() | dict.fromkeys(keys, "with link.relay_power=0")
-
-    @cached_property
-    def is_designed(self) -> bool:
-        """Whether the transmitters differ from the paper's, as a relay on less power does."""
-        return self.design is not None or self.relay_power < 1
-
-    @cached_property
-    def every_hop(self) -> Hop:
-        return self.hop(self.taps)
 
     @cached_property
     def delays(self) -> np.ndarray:
@@ -271,12 +257,12 @@ class SfbcRelay(Link):
 
     @learnable("fraction")
     def relay_share(self) -> float:
-        """The relay's, without noise."""
+        """The share of the relay's energy that goes to pilots, without noise."""
         return self._budget[1] / self._budget[0]
 
     @learnable("complex", pace=0.1)
     def pilot_shape(self) -> np.ndarray:
-        """Of each antenna, on every tone that is free of data."""
+        """Each antenna's pilots, on every tone that is free of data."""
         return self.pilot_grid[:, :: self.pilot_spacing]
 
     def transmitter(self, noise_variance: Tensor) -> dict[str, Tensor]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -15,9 +15,10 @@ from unfolded.dsp.random import Random
 from unfolded.dsp.sequences import chirp
 from unfolded.dsp.tensors import TINY, constant, pad_to, scatter
 from unfolded.errors import InputError, warn
-from unfolded.links.base import Link, Prefix, Taps, Tones, every_block
+from unfolded.links.base import Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
 from unfolded.links.design import energy_on_air, learnable, scaled_to
+from unfolded.links.direct_path import DirectPathLink
 from unfolded.links.emissions import numbered
 from unfolded.links.impairments import Backoff, saturate_tones
 from unfolded.links.limits import require_multiple, require_prefix, require_size
@@ -78,9 +79,8 @@ class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
         own_turn = by_turn[:, 1:].diagonal(dim1=1, dim2=2).movedim(-1, 1)
         direct, relayed = by_turn[:, 0, ..., 0, :], own_turn[..., 1, :]
         scaled, relayed = self._design.scaled, self._design.forwarded(relayed, 1)
-        found = self.equalise_slots(
-            direct, relayed, scaled(symbols, 1), spread[:, 0], residual, noise
-        )
+        sent = scaled(symbols, 1)
+        found = self.equalise_slots(direct, relayed, sent, spread[:, 0], residual, noise)
         return scaled(found[0], -1), scaled(found[1], -2)
 
     def equalise_slots(
@@ -151,7 +151,7 @@ def _mean(values: Tensor) -> Tensor:
     return values.mean(-1, keepdim=True).expand_as(values)
 
 
-class SingleCarrierRelay(Link):
+class SingleCarrierRelay(DirectPathLink):
     """Protocol I over static channels. A block is one channel draw with all of its frames.
 
     Each relay's turn has `training_blocks` frames with pilots, then `data_blocks` without; a
@@ -166,11 +166,9 @@ class SingleCarrierRelay(Link):
 
     name: ClassVar[str] = "single_carrier_relay"
     operator: ClassVar[type[SingleCarrierRelayOperator]] = SingleCarrierRelayOperator
-    _tap_keys: ClassVar[Any] = ("taps",)
     snr_range_db: ClassVar[tuple[float, float]] = (0.0, 40.0)
-    accepts_any_pilots: ClassVar[bool] = False
     reports_median: ClassVar[bool] = True
-    _source_keys: ClassVar[tuple[str, ...]] = (*Link._source_keys, "sample_rate_hz")
+    _relay_keys: ClassVar[tuple[str, ...]] = ("relay_snr_db", "relay_backoff_db")
 
     block_length: Tones = 32
     cyclic_prefix: Prefix = 8
@@ -195,19 +193,6 @@ class SingleCarrierRelay(Link):
         require_size(self.block_values, "link.relays, link.block_length and the frame counts")
         if self.data_blocks < 10:
             warn(f"link.data_blocks={self.data_blocks} is too few to estimate a correlation well")
-
-    def idle_keys(self) -> dict[str, str]:
-        keys = () if self.relay_power else ("relay_snr_db", "relay_backoff_db")
-        return super().idle_keys() | dict.fromkeys(keys, "with link.relay_power=0")
-
-    @cached_property
-    def is_designed(self) -> bool:
-        """Whether the transmitters differ from the paper's, as relays on less power do."""
-        return self.design is not None or self.relay_power < 1
-
-    @cached_property
-    def every_hop(self) -> Hop:
-        return self.hop(self.taps)
 
     def paths(self) -> tuple[list[Hop], bool]:
         relayed = cascaded(self.every_hop, self.every_hop)
@@ -270,14 +255,10 @@ class SingleCarrierRelay(Link):
     def to_slots(self, values: Tensor, spread: Callable[[Tensor], Tensor]) -> Tensor:
         """One value for each symbol, as (B, relays, frames, 2, tones), each slot `spread` out."""
         *groups, data = values.unflatten(1, (self.relays, -1)).split(self._group_sizes, 2)
-        training = [
-            scatter(
-                spread(group.unflatten(2, (self.training_blocks, -1))),
-                constant(tones, values),
-                self.block_length,
-            )
-            for group, tones in zip(groups, self._slot_tones, strict=True)
-        ]
+        training = []
+        for group, tones in zip(groups, self._slot_tones, strict=True):
+            frames = spread(group.unflatten(2, (self.training_blocks, -1)))
+            training.append(scatter(frames, constant(tones, values), self.block_length))
         data = spread(data.unflatten(2, (self.data_blocks, 2, -1)))
         return torch.cat([torch.stack(training, 3), data], 2)
 
@@ -373,14 +354,12 @@ class SingleCarrierRelay(Link):
         at_relay = random.add_noise(first_gain * sent[..., 0, :], relay_noise)
         at_relay = design.forwarded(at_relay, 1)
         at_relay = saturate_tones(at_relay, 1 + self.relay_noise, self.relay_backoff_db)
-        self.radiate(
-            lambda: (
-                {"source": on_air(sent, prefix)}
-                | numbered(
-                    "relay", on_air(at_relay * (1 + self.relay_noise) ** -0.5, prefix).unbind(1)
-                )
-            )
-        )
+
+        def nodes() -> dict[str, Tensor]:
+            relayed = on_air(at_relay * (1 + self.relay_noise) ** -0.5, prefix)
+            return {"source": on_air(sent, prefix)} | numbered("relay", relayed.unbind(1))
+
+        self.radiate(nodes)
         tones = direct_gain[..., None, :] * sent
         tones[..., 1, :] += second_gain * at_relay
         samples = random.add_noise(to_samples(tones.flatten(1, 3)), noise_variance)

@@ -21,21 +21,19 @@ def _pilot_tones(operator: SingleCarrierRelayOperator) -> tuple[Tensor, Tensor]:
     """The training frames and the data frames on the tones k_i, (B, relays, frames, 2, L)."""
     link = operator.link
     tones = operator.received[..., :: link.block_length // link.pilots]
-    training, data = tones.unflatten(1, (link.relays, -1, 2)).tensor_split(
-        [link.training_blocks], 2
-    )
-    return training, data
+    frames = tones.unflatten(1, (link.relays, -1, 2))
+    return frames[:, :, : link.training_blocks], frames[:, :, link.training_blocks :]
 
 
 def _trained(operator: SingleCarrierRelayOperator) -> tuple[Tensor, Tensor]:
-    """(8) and (9), each (B, relays, L). The pilots have unit modulus."""
+    """Estimate both channels (B, relays, L) from the unit-modulus pilots, by (8) and (9)."""
     pilots = operator.observation.pilots[:, None, None]
     direct, relayed = (_pilot_tones(operator)[0].mean(2) * pilots.conj()).unbind(2)
     return direct, relayed
 
 
 def _correlations(operator: SingleCarrierRelayOperator) -> tuple[Tensor, Tensor]:
-    """(16) and (18), each (B, relays, L)."""
+    """Return the first slot's power (16) and the slots' correlation (18), each (B, relays, L)."""
     first, second = _pilot_tones(operator)[1].unbind(3)
     return power(first).mean(2), (second * first.conj()).mean(2)
 

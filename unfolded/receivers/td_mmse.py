@@ -5,11 +5,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from unfolded.detectors.alamouti import (
-    amplitude_expansion,
-    combine_phases,
-    relayed_noise,
-)
+from unfolded.detectors.alamouti import amplitude_expansion, combine_phases, relayed_noise
 from unfolded.detectors.alamouti import conditioned_noise as conditioned_noise  # a released path
 from unfolded.dsp import alamouti
 from unfolded.dsp.tensors import TINY, constant, power

@@ -125,9 +125,8 @@ class VariationalInference(Tikhonov):
     def step(self, operator: MultiRelayOperator, state: VIState, layer: Layer) -> VIState:
         link, gain, noise = operator.link, operator.gain, operator.total_noise
         basis = _whitened(link, state.symbols.dtype)
-        decided, doubt = link.constellation.posterior(
-            state.symbols, state.variance * self.softness(layer)
-        )
+        softened = state.variance * self.softness(layer)
+        decided, doubt = link.constellation.posterior(state.symbols, softened)
         decided = mix(decided, state.decided, self.damping(layer))
 
         # (41) and (42). Soft decisions add their variance to B^H·B; hard ones have none.
@@ -150,9 +149,8 @@ class VariationalInference(Tikhonov):
         if self.residual_noise.is_unfolded:
             residual = samples[:, 0] - (basis.taps(mean) * shifted).sum(1)
             noise = noise + power(residual).mean(1, keepdim=True) * self.residual_noise(layer)
-        symbols, variance, solution = detect_lmmse(
-            operator, taps, noise, uncertainty, state.solution.detach()
-        )
+        previous = state.solution.detach()
+        symbols, variance, solution = detect_lmmse(operator, taps, noise, uncertainty, previous)
         result = ({"end_to_end": taps}, symbols, variance, solution, decided)
         if self.is_unfolded:
             return VIState(*result, state.free_energy)
