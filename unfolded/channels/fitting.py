@@ -23,12 +23,8 @@ def fit_taps(train: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     taps = train.shape[1]
     train = train[..., :: -(-train.shape[2] // _MOST_STEPS)].transpose(0, 2, 1)
     folds = [part.reshape(-1, taps) for part in np.array_split(train, _FOLDS)]
-    sums = np.stack(
-        [
-            np.c_[fold, np.ones(len(fold))].T @ np.c_[fold, np.ones(len(fold))].conj()
-            for fold in folds
-        ]
-    )
+    with_ones = (np.c_[fold, np.ones(len(fold))] for fold in folds)
+    sums = np.stack([fold.T @ fold.conj() for fold in with_ones])
     total = sums.sum(0)
     held_out = sums if taps <= _MANY_TAPS else sums[-1:]
 
@@ -42,7 +38,7 @@ def fit_taps(train: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _shrunk(sums: np.ndarray, share: float, has_mean: bool) -> tuple[np.ndarray, np.ndarray]:
-    """From the sums of products of the taps and a trailing 1."""
+    """Find the mean and shrunk covariance from the products of the taps and a trailing 1."""
     moments = sums[:-1, :-1] / sums[-1, -1].real
     mean = sums[:-1, -1] / sums[-1, -1].real * has_mean
     covariance = moments - np.outer(mean, mean.conj())

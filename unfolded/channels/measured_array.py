@@ -38,19 +38,15 @@ class MeasuredArray:
             if responses is not None:
                 name, values = "tones", responses
                 # The tones keep their spacing, however wide the link's grid is.
-                self.sample_rate_hz = (
-                    self.sample_rate_hz and self.sample_rate_hz * subcarriers / size
-                )
+                if self.sample_rate_hz:
+                    self.sample_rate_hz = self.sample_rate_hz * subcarriers / size
         if facts and values.ndim > 1:  # `unfolded channels` lays the antennas along the first axis
             each = max(1, int(facts.get("antennas", 1)))
             values = values[: len(values) // each * each].reshape(-1, each, *values.shape[1:])
         shape, most = values.shape, len(tones) if name == "tones" else MAX_TAPS
-        if (
-            values.ndim not in (3, 4)
-            or len(values) < MIN_REALISATIONS
-            or shape[1] != antennas
-            or not (most if name == "tones" else 1) <= shape[2] <= most
-        ):
+        is_array = values.ndim in (3, 4) and len(values) >= MIN_REALISATIONS
+        fewest = most if name == "tones" else 1
+        if not (is_array and shape[1] == antennas and fewest <= shape[2] <= most):
             count = f"{most} tones" if name == "tones" else f"up to {most} taps"
             problem = (
                 f"{path}: the shape {shape} is not (at least {MIN_REALISATIONS} realisations, "

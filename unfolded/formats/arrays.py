@@ -42,7 +42,7 @@ class ArrayFile:
         return list(self.variables)
 
     def read(self, name: str, most: int = MAX_VALUES, finite: bool = True) -> np.ndarray:
-        """The variable, if it has at most `most` values."""
+        """Read a variable, if it has at most `most` values."""
         if name not in self.variables:
             found = ", ".join(self.names) or "none"
             raise InputError(f"{self.path}: no variable '{name}' (found: {found})")
@@ -118,11 +118,10 @@ def _list_npz(path: Path) -> Listing:
 
 
 def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool]:
-    formats = np.lib.format
-    first = formats.read_magic(stream) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
-        stream
-    )
+    if np.lib.format.read_magic(stream) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
     return shape, dtype.kind in "biufc"
 
 

@@ -121,9 +121,8 @@ def _is_header(row: list[str], below: list[str], text_columns: Container[int]) -
     # A row of data with a missing value must not pass for a header.
     values = np.array([float(cell.replace(",", ".")) for cell in numbers.values()])
     is_like_data = all(re.fullmatch(r"[+-]?\d+", below[column]) for column in numbers)
-    return bool(
-        np.all(np.diff(values) > 0) or (np.all(values == values.round()) and not is_like_data)
-    )
+    are_whole = np.all(values == values.round())
+    return bool(np.all(np.diff(values) > 0) or (are_whole and not is_like_data))
 
 
 def _is_comment(line: str) -> bool:
@@ -146,14 +145,12 @@ def _cells(path: Path, number: int, line: str, delimiter: str) -> list[str]:
     def bare(match: re.Match[str]) -> str:
         inner = match[1].replace(" ", "")
         # C++ and Fortran print (real,imaginary).
-        is_pair = inner.count(",") == 1 and not inner.endswith(("i", "j"))
-        if is_pair:
+        if inner.count(",") == 1 and not inner.endswith(("i", "j")):
             return inner.replace(",", "+") + "j"
         return inner if inner.endswith(("i", "j")) else match[0]  # to an accountant, (2) is -2
 
-    line = (
-        _SPACED_SIGN.sub(r"\1", _BRACKETS.sub(bare, line)) if "(" in line or " " in line else line
-    )
+    if "(" in line or " " in line:
+        line = _SPACED_SIGN.sub(r"\1", _BRACKETS.sub(bare, line))
     cells = split_cells(path, number, line.strip(" "), delimiter)
     while cells and not cells[-1]:
         cells.pop()

@@ -148,16 +148,13 @@ def _where_the_edge_is(rows: np.ndarray, is_used: np.ndarray) -> tuple[bool, str
 
 
 def _where_guards_are(is_used: np.ndarray) -> bool | None:
-    """True if they lie at both edges, False if in the middle. One gap may be the carrier's."""
+    """Tell guards at both edges (True) from those in the middle. A gap may be the carrier's."""
 
     def gap(shifted: np.ndarray) -> tuple[int, int]:
         return int(np.argmax(shifted)), int(np.argmax(shifted[::-1]))
 
-    (low, high), (up, down) = gap(is_used), gap(np.fft.fftshift(is_used))
-    for centred, sides, others in (
-        (True, (low, high), (up, down)),
-        (False, (up, down), (low, high)),
-    ):
+    edges, middle = gap(is_used), gap(np.fft.fftshift(is_used))
+    for centred, sides, others in ((True, edges, middle), (False, middle, edges)):
         is_even = min(sides) >= 1 and abs(sides[0] - sides[1]) <= 2 + 0.1 * len(is_used)
         if is_even and sum(sides) > sum(others) + 1:
             return centred

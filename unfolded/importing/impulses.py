@@ -68,9 +68,8 @@ def trim(taps: Taps, reading: FileReading) -> Taps:
 def trim_each_step(taps: Taps, reading: FileReading) -> Taps:
     """Trim a recording, in which the packet of each time step has a delay of its own."""
     count, antennas, length, steps = taps.values.shape
-    packets = trim(
-        Taps(taps.values.transpose(0, 3, 1, 2).reshape(-1, antennas, length, 1)), reading
-    )
+    by_step = taps.values.transpose(0, 3, 1, 2).reshape(-1, antennas, length, 1)
+    packets = trim(Taps(by_step), reading)
     origin = np.broadcast_to(packets.origin, (count * steps, 1, 1, 1)).reshape(count, 1, 1, steps)
     values = packets.values.reshape(count, steps, antennas, -1).transpose(0, 2, 3, 1)
     return Taps(values, taps.origin + origin)

@@ -13,7 +13,7 @@ ORDER = ("realisations", "users", "antennas", "response", "time")
 
 
 def name_axes(contents: Contents, reading: FileReading) -> tuple[np.ndarray, list[str]]:
-    """The values as complex numbers, and the name of each axis."""
+    """Return the values as complex numbers, and the name of each axis."""
     values, given = contents.values, reading.keys.axes
     if given is None or len(given) != values.ndim:
         values = values.squeeze()
@@ -52,7 +52,7 @@ def name_axes(contents: Contents, reading: FileReading) -> tuple[np.ndarray, lis
 
 
 def in_order(values: np.ndarray, names: list[str], reading: FileReading) -> np.ndarray:
-    """As (realisations and users, antennas, response, time), after `pick`."""
+    """Apply `pick`, and arrange as (realisations and users, antennas, response, time)."""
     for name, index in (reading.keys.pick or {}).items():
         if name in RESPONSES or name not in names or index >= values.shape[names.index(name)]:
             raise reading.refuse(f"pick: {name} {index} is not in {_listed(names, values)}.")
@@ -93,9 +93,8 @@ def _as_complex(
         raise reading.refuse(f"complex={parts} needs an even length, not {values.shape[axis]}.")
     reading.say(f"Complex numbers: parts in {parts} along axis {axis}, {reason}.")
     last = np.moveaxis(values, axis, -1)
-    real, imaginary = (
-        np.split(last, 2, -1) if parts == "halves" else (last[..., ::2], last[..., 1::2])
-    )
+    interleaved = last[..., ::2], last[..., 1::2]
+    real, imaginary = np.split(last, 2, -1) if parts == "halves" else interleaved
     return np.moveaxis(real + 1j * imaginary, -1, axis), None
 
 

@@ -88,9 +88,8 @@ def import_channels(file: ArrayFile, reading: FileReading) -> ImportedChannels:
         reference = Reference.of_taps(values)
         taps = (trim_each_step if len(values) < MIN_REALISATIONS else trim)(Taps(values), reading)
     if not (delays is not None and keys.taps):  # paths past `taps` are never interpolated
-        _require_small(
-            reference.loss(taps, 1).largest, "its taps rebuild it with an error", reading
-        )
+        error = reference.loss(taps, 1).largest
+        _require_small(error, "its taps rebuild it with an error", reading)
     length, ratio = taps.values.shape[2], _rate_ratio(rate, reading)
     taps = limit(taps if ratio == 1 else resample(taps, ratio, reading), reading)
     loss, steady = reference.loss(taps, ratio), _steadied(taps.values, reading)
@@ -172,23 +171,19 @@ def _known(values: np.ndarray, has_tones: bool, reading: FileReading) -> np.ndar
     values = np.where(is_missing, 0, values)
     if len(bad := np.argwhere(~np.isfinite(values))):
         raise reading.refuse(f"realisation {bad[0][0]} holds NaN or infinity at entry {bad[0][2]}.")
-    if not _SMALLEST < np.abs(values).max() < _LARGEST:
-        raise reading.refuse(
-            f"its largest value is {np.abs(values).max():.3g}, which is no channel."
-        )
+    if not _SMALLEST < (largest := np.abs(values).max()) < _LARGEST:
+        raise reading.refuse(f"its largest value is {largest:.3g}, which is no channel.")
     return values
 
 
 def _alive(values: np.ndarray, reading: FileReading) -> tuple[np.ndarray, np.ndarray]:
-    """The realisations and antennas to keep."""
+    """Mark the realisations and the antennas that are not zero."""
     dead = is_dead(np.sum(np.abs(values) ** 2, (2, 3)))
     antennas = np.asarray(~dead.all(0))
     rows = np.asarray(~dead[:, antennas].any(1))
     for name, kept in (("antennas", antennas), ("realisations", rows)):
-        if not kept.all():
-            reading.say(
-                f"Dropped {np.sum(~kept)} of {len(kept)} {name}, which are zero or missing."
-            )
+        if dropped := np.sum(~kept):
+            reading.say(f"Dropped {dropped} of {len(kept)} {name}, which are zero or missing.")
     if not rows.any():
         options = [f"pick={{antennas:{n}}}" for n in np.flatnonzero(antennas)]
         raise OpenQuestionError("each realisation has an antenna that is zero.", options)
@@ -196,7 +191,7 @@ def _alive(values: np.ndarray, reading: FileReading) -> tuple[np.ndarray, np.nda
 
 
 def _steadied(taps: np.ndarray, reading: FileReading) -> np.ndarray:
-    """Without the phase that each packet gets from free-running oscillators, if there is one."""
+    """Remove the phase that each packet gets from free-running oscillators, if there is one."""
     if taps.shape[3] == 1 or reading.keys.align is False:
         return taps
     turns = np.sum(taps[..., 1:] * taps[..., :-1].conj(), (1, 2))

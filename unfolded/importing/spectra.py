@@ -51,14 +51,18 @@ def _waves(band: Band, delays: np.ndarray) -> np.ndarray:
     return np.exp(-2j * np.pi * delays[..., None] * band.tones / band.size)
 
 
+def _delay_powers(rows: np.ndarray, band: Band) -> np.ndarray:
+    grid = np.zeros((len(rows), band.size), complex)
+    grid[:, band.tones % band.size] = rows
+    return np.abs(np.fft.ifft(grid)) ** 2
+
+
 def _shortest_window(rows: np.ndarray, band: Band, may_transform: bool = True) -> _Window:
-    """The shortest that leaves no more than twice the noise that the longest leaves."""
+    """Find the shortest window of taps that leaves at most twice the longest one's noise."""
     count, gap = len(band.tones), max(1, int(np.median(np.diff(np.sort(band.tones)))))
     period = max(1, band.size // gap)  # on every other tone, delays repeat after half the grid
     delays = np.arange(period) - period // 4
-    grid = np.zeros((len(rows), band.size), complex)
-    grid[:, band.tones % band.size] = rows
-    profile = np.mean(np.abs(np.fft.ifft(grid)) ** 2, 0)[delays % band.size]
+    profile = np.mean(_delay_powers(rows, band), 0)[delays % band.size]
     if count == band.size and may_transform:
         # The plain transform is exact. It starts amid the quietest quarter.
         quiet = np.convolve(np.tile(profile, 2), np.ones(1 + count // 4), "valid")[:count]
@@ -85,13 +89,8 @@ def _shortest_window(rows: np.ndarray, band: Band, may_transform: bool = True) -
 
 
 def _promising_end(left: np.ndarray, band: Band, low: int, high: int) -> int:
-    """0 or 1, for the side on which the strongest delay that is still unexplained lies."""
-    grid = np.zeros((len(left), band.size), complex)
-    grid[:, band.tones % band.size] = left
-    profile, reach = (
-        np.sum(np.abs(np.fft.ifft(grid)) ** 2, 0),
-        np.arange(1, 1 + len(band.tones) // 2),
-    )
+    """Return 0 if the strongest unexplained delay lies before the window, and 1 if after it."""
+    profile, reach = np.sum(_delay_powers(left, band), 0), np.arange(1, 1 + len(band.tones) // 2)
     before, after = (profile[x % band.size] / np.sqrt(reach) for x in (low - reach, high + reach))
     return int(after.max() >= before.max())
 
@@ -102,7 +101,7 @@ def _misfit(rows: np.ndarray, band: Band, start: int, length: int) -> np.ndarray
 
 
 def _narrowed(rows: np.ndarray, band: Band, window: _Window, enough: float) -> _Window:
-    """Without the taps at either end that the others make needless."""
+    """Drop the taps at either end that the others make needless."""
     for shift in (1, 0):
         while window.length > 1:
             start, length = window.start + shift, window.length - 1
@@ -114,7 +113,7 @@ def _narrowed(rows: np.ndarray, band: Band, window: _Window, enough: float) -> _
 
 
 def without_junk(values: np.ndarray, band: Band, reading: FileReading) -> Band:
-    """Without the tones that their neighbours cannot predict, though they predict each other."""
+    """Drop the tones that their neighbours cannot predict, though they predict each other."""
     rows, kept = _sample(values[:, :, band.columns]), np.argsort(band.tones)
     while len(kept) > max(12, 0.8 * len(band.tones)):
         tones, part = band.tones[kept], rows[:, kept]
@@ -138,7 +137,7 @@ def _misfit_between(near: np.ndarray, own: np.ndarray) -> float:
 
 
 def _mean_delays(values: np.ndarray, band: Band) -> np.ndarray:
-    """In samples, (realisations, time): the phase from tone to tone, over all antennas."""
+    """Estimate delays (realisations, time) in samples, from the phase between adjacent tones."""
     gaps = np.diff(band.tones)
     gap = max(1, int(np.quantile(gaps, 0.5, method="lower")))
     first = np.flatnonzero(gaps == gap)
