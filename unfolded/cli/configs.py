@@ -34,13 +34,12 @@ class Composer:
             try:
                 parsed += parser.parse_overrides([text])
             except (HydraException, ValueError):
-                raise InputError(
-                    f"cannot read '{text}': expected key=value, with lists as [1,2]"
-                ) from None
+                problem = f"cannot read '{text}': expected key=value, with lists as [1,2]"
+                raise InputError(problem) from None
         return parsed
 
     def compose(self, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
-        """The config with its `hydra` part. That of a sweep leaves out what is swept."""
+        """Compose the config with its `hydra` part. A sweep's leaves out what is swept."""
         self.parse(overrides)
         try:
             return self._loader.load_configuration(self._name, list(overrides), mode)
@@ -50,10 +49,8 @@ class Composer:
             raise self._explain(overrides, error) from None
 
     def _explain(self, overrides: Sequence[str], error: Exception) -> InputError:
-        groups, single = (
-            [],
-            [each for each in self.parse(overrides) if not each.is_sweep_override()],
-        )
+        single = [each for each in self.parse(overrides) if not each.is_sweep_override()]
+        groups = []
         for override in single:
             key, value = override.key_or_group, override.value()
             if options := self._loader.get_group_options(key):
@@ -87,10 +84,9 @@ def resolve(config: DictConfig, key: str | None = None) -> Any:
 
 def to_plain(config: DictConfig) -> dict[str, Any]:
     def value(item: Any) -> Any:
-        is_nested = OmegaConf.is_config(item)
-        return (
-            OmegaConf.to_container(item, resolve=True, throw_on_missing=True) if is_nested else item
-        )
+        if OmegaConf.is_config(item):
+            return OmegaConf.to_container(item, resolve=True, throw_on_missing=True)
+        return item
 
     return {str(key): value(config[key]) for key in config if key != "hydra"}
 
@@ -103,8 +99,7 @@ def as_input_error(error: BaseException) -> InputError:
 def _keys(config: Any, prefix: str = "") -> list[str]:
     keys = []
     for key, value in config.items():
-        keys += [
-            prefix + key,
-            *(_keys(value, f"{prefix}{key}.") if isinstance(value, dict) else ()),
-        ]
+        keys.append(prefix + key)
+        if isinstance(value, dict):
+            keys += _keys(value, f"{prefix}{key}.")
     return keys

@@ -69,7 +69,7 @@ def _check_flags(flags: argparse.Namespace) -> None:
 
 
 def _user_files(verb: str, flags: argparse.Namespace) -> tuple[list[Path], Path | None]:
-    """The user's folders, and their primary config. Paths start at the working folder."""
+    """Find the user's folders and their primary config. Paths start at the working folder."""
     folders = []
     for flag, folder in (("--config-path", flags.config_path), ("--config-dir", flags.config_dir)):
         if folder and not Path(folder).is_dir():
@@ -86,7 +86,7 @@ def _user_files(verb: str, flags: argparse.Namespace) -> tuple[list[Path], Path 
 def _prepare(
     verb: str, composer: Composer, flags: argparse.Namespace
 ) -> tuple[list[str], list[str]]:
-    """The overrides for Hydra, and the folder of the sweep if there will be one."""
+    """Return the overrides for Hydra, and the folder of the sweep if there will be one."""
     given, keys = flags.overrides, verb_class(verb).Keys.model_fields
     if verb == "compare":
         runs = [text for text in given if "=" not in text or Path(text).exists()]
@@ -130,13 +130,10 @@ def _run_job(verb: str, config: DictConfig) -> float | None:
     keep_freed_memory()
     import_from_working_folder()
     job, keys = HydraConfig.get(), to_plain(config)
-    folder = (
-        Path(job.sweep.dir, str(job.sweep.subdir))
-        if job.mode == RunMode.MULTIRUN
-        else Path(job.run.dir)
-    )
+    is_sweep = job.mode == RunMode.MULTIRUN
+    folder = Path(job.sweep.dir, str(job.sweep.subdir)) if is_sweep else Path(job.run.dir)
     folder = Path(job.runtime.output_dir) if job.job.chdir else folder
-    if job.mode == RunMode.MULTIRUN and "wandb" in keys and keys["wandb"]["group"] is None:
+    if is_sweep and "wandb" in keys and keys["wandb"]["group"] is None:
         root = Path(job.runtime.cwd, job.sweep.dir).resolve()
         keys["wandb"]["group"] = f"{root.name}-{hashlib.sha256(bytes(root)).hexdigest()[:6]}"
     return verb_class(verb)(keys | {"out": str(folder)}).run(folder)

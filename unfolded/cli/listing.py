@@ -25,14 +25,10 @@ def show(arguments: Sequence[str]) -> None:
         _show_one(name)
     if names:
         return
-    rows = [
-        (
-            name,
-            _summary(link),
-            ", ".join([*shipped_weights(name), *["a design"] * bool(shipped_design(name))]),
-        )
-        for name, link in LINKS.items()
-    ]
+    rows = []
+    for name, link in LINKS.items():
+        shipped = [*shipped_weights(name), *["a design"] * bool(shipped_design(name))]
+        rows.append((name, _summary(link), ", ".join(shipped)))
     print_table("Links", ["link", "what it is", "pretrained receivers"], rows)
     rows = [
         (name, "every link" if Link in kind.links else kind.links[0].name, _summary(kind))
@@ -42,25 +38,19 @@ def show(arguments: Sequence[str]) -> None:
     for title, parts in ("Estimators", ESTIMATORS), ("Detectors", DETECTORS):
         lines = [(name, _summary(kind)) for name, kind in parts.items()]
         print_table(f"{title}, for receiver=ESTIMATOR+DETECTOR", ["name", "what it is"], lines)
-    experiments = (files(CONFIG_MODULE) / "experiment").iterdir()
+    experiments = [path.name for path in (files(CONFIG_MODULE) / "experiment").iterdir()]
     print("Profiles:", ", ".join(PROFILES))
     print("On mimo_uplink also:", ", ".join(ARRAY_PROFILES))
-    print(
-        "Experiments:", ", ".join(sorted(path.name.removesuffix(".yaml") for path in experiments))
-    )
+    print("Experiments:", ", ".join(sorted(name.removesuffix(".yaml") for name in experiments)))
     print("`unfolded list NAME` shows the keys of a link or a receiver.")
 
 
 def _show_one(name: str) -> None:
     group = "link" if name in LINKS else "receiver"
-    defaults = keys_of(group, name)
-    rows = [
-        (
-            f"{group}.{key}",
-            list(value) if isinstance(value, tuple) else "null" if value is None else value,
-        )
-        for key, value in defaults.items()
-    ]
+    rows = []
+    for key, value in keys_of(group, name).items():
+        shown = list(value) if isinstance(value, tuple) else value
+        rows.append((f"{group}.{key}", "null" if shown is None else shown))
     print(f"{name}: {_summary(LINKS.get(name) or METHODS[name])}")
     print_table("", ["key", "default"], rows)
     if group == "receiver" and (learnables := METHODS[name]().learnables):

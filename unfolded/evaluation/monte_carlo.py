@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import torch
@@ -95,18 +96,15 @@ class Tally:
             decoded = codeword_errors(estimate, truth) if ratios is self.ratios[-1] else {}
             for name, parts in (errors | decoded).items():
                 wrong, total = (part.double().cpu().numpy() for part in parts)
-                ratios.setdefault(name, Ratio()).add(
-                    wrong, total, link.reports_median and name == "nmse_db"
-                )
+                needs_median = link.reports_median and name == "nmse_db"
+                ratios.setdefault(name, Ratio()).add(wrong, total, needs_median)
                 if truth.rows is not None:
                     ratios[name].attribute(wrong, total, truth.rows.cpu().numpy(), truth.pool)
 
     def intervals(self, iteration: int = -1) -> dict[str, Interval]:
         # Progress from an older release lacks the first blocks of a metric that was added since.
         ratios = {name: r for name, r in self.ratios[iteration].items() if r.blocks == self.blocks}
-        found = {
-            name: r.level() if name.endswith("_db") else r.rate() for name, r in ratios.items()
-        }
+        found = {k: r.level() if k.endswith("_db") else r.rate() for k, r in ratios.items()}
         if "nmse_db" in ratios and ratios["nmse_db"].histogram:
             found["nmse_median_db"] = ratios["nmse_db"].median()
         return found
@@ -129,18 +127,10 @@ class Tally:
 def draw_batches(
     link: Link, snr_db: float, plan: Plan, blocks: int, first: int = 0
 ) -> Iterator[tuple[Observation, Truth]]:
-    """The plan's blocks, from batch `first` on. A block is the same however many are asked for."""
-    size = link.batch_size
+    """Draw the plan's blocks from batch `first` on. A block does not depend on their count."""
+    size, draw = link.batch_size, partial(link.draw, precision=plan.precision, device=plan.device)
     for step in range(first, math.ceil(blocks / size)):
-        observation, truth = link.draw(
-            size,
-            snr_db,
-            plan.seed,
-            split=plan.split,
-            step=step,
-            precision=plan.precision,
-            device=plan.device,
-        )
+        observation, truth = draw(size, snr_db, plan.seed, split=plan.split, step=step)
         wanted = slice(blocks - step * size)
         yield take(observation, wanted), take(truth, wanted)
 
@@ -150,10 +140,8 @@ def estimates_of(receiver: Receiver, observation: Observation, truth: Truth | No
     with torch.no_grad(), evaluating(receiver):
         estimates = run(receiver, observation, truth)
     for index, estimate in enumerate(estimates):
-        parts = [
-            *estimate.channels.values(),
-            *([estimate.llr] if isinstance(estimate, Estimate) else []),
-        ]
+        parts = list(estimate.channels.values())
+        parts += [estimate.llr] if isinstance(estimate, Estimate) else []
         # A sum is finite only if every term is, and it costs less than testing each.
         if not all(part.sum().isfinite() for part in parts):
             raise NumericalError(f"{receiver.name} gave NaN or infinity at iteration {index}")
@@ -219,23 +207,12 @@ def point_results(
     changes = link.changes() + receiver.options.changes() + plan.mismatch.changes()
     changes += ["precision=double"] * (plan.precision == "double")
     changes += ["split=validation"] * (plan.split == "validation")
-    origin, config = current_origin(receiver), _config(link, receiver, plan)
+    origin = current_origin(receiver)
+    shared: dict[str, Any] = {"blocks": tally.blocks, "seed": plan.seed, "label": label}
+    shared |= {"settings": " ".join(changes), "config": _config(link, receiver, plan)}
+    shared["weights"], shared["recipe"] = (origin.source, origin.recipe) if origin else ("", "")
     return [
-        Result(
-            link.name,
-            receiver.name,
-            float(snr_db),
-            iteration,
-            metric,
-            *interval,
-            tally.blocks,
-            plan.seed,
-            " ".join(changes),
-            origin.source if origin else "",
-            origin.recipe if origin else "",
-            label,
-            config,
-        )
+        Result(link.name, receiver.name, float(snr_db), iteration, metric, *interval, **shared)
         for iteration in range(len(tally.ratios))
         for metric, interval in _with_goodput(link, tally.intervals(iteration)).items()
     ]
@@ -249,9 +226,8 @@ def _with_goodput(link: Link, intervals: dict[str, Interval]) -> dict[str, Inter
 
 
 def _config(link: Link, receiver: Receiver, plan: Plan) -> dict[str, Any]:
-    config = (
-        link.by_key() | receiver.options.by_key() | {"receiver.iterations": receiver.depth_on(link)}
-    )
+    config = link.by_key() | receiver.options.by_key()
+    config["receiver.iterations"] = receiver.depth_on(link)
     if not receiver.has_step:
         del config["receiver.iterations"]
     config |= plan.mismatch.by_key() | {"precision": plan.precision, "split": plan.split}

@@ -63,7 +63,7 @@ class Results(list[Result]):
         return Results([*self, *other])
 
     def final(self) -> "Results":
-        """Each point's last iteration."""
+        """Keep the last iteration of each point."""
         return final(self)
 
     def to_pandas(self) -> Any:
@@ -78,7 +78,7 @@ class Results(list[Result]):
 
 
 def as_table(results: Sequence[Result]) -> tuple[list[str], list[list[Any]]]:
-    """Column names and rows, with a column for each setting."""
+    """Return the column names and the rows, with a column for each setting."""
     keys = config_keys(results)
     rows = [[*(getattr(r, name) for name in COLUMNS), *map(r.config.get, keys)] for r in results]
     return [*COLUMNS, *keys], rows
@@ -89,7 +89,7 @@ def config_keys(results: Iterable[Result]) -> list[str]:
 
 
 def final(results: Iterable[Result]) -> Results:
-    """Each point's last iteration."""
+    """Keep the last iteration of each point."""
     last: dict[object, Result] = {}
     for row in results:
         point = row.curve, row.seed, row.snr_db, row.metric
@@ -99,7 +99,7 @@ def final(results: Iterable[Result]) -> Results:
 
 
 def curve_labels(results: Iterable[Result]) -> dict[CurveKey, str]:
-    """A short name for each curve, which tells it from the others."""
+    """Give each curve a short name, which tells it from the others."""
     curves = {row.curve: row for row in results}
     labels, seen = {}, Counter[str]()
     for key, row in curves.items():
@@ -113,19 +113,14 @@ def _label(row: Result, curves: Sequence[Result]) -> str:
     # A name of the user's own already tells the receiver from those with other names.
     peers = [other for other in curves if other.label == row.label] if row.label else curves
     same_link = [other for other in peers if other.link == row.link]
-    alike = [
-        other
-        for other in same_link
-        if other.receiver == row.receiver and bool(other.weights) == bool(row.weights)
-    ]
+    kind = row.receiver, bool(row.weights)
+    alike = [other for other in same_link if (other.receiver, bool(other.weights)) == kind]
     shown = {
         key: value
         for key, value in row.overrides.items()
         if any(other.overrides.get(key) != value for other in peers)
     }
-    shown |= _differing(row, same_link, ("link.", "mismatch.")) | _differing(
-        row, alike, "receiver."
-    )
+    shown |= _differing(row, same_link, "link.", "mismatch.") | _differing(row, alike, "receiver.")
     parts = [row.link] * (len(same_link) < len(peers)) + [row.label or row.receiver]
     if row.weights:
         trainer = _differing(row, alike, "trainer.")
@@ -136,16 +131,15 @@ def _label(row: Result, curves: Sequence[Result]) -> str:
             for other in alike
             if all(other.config.get(key) == row.config.get(key) for key in shown)
         }
-        parts += (
-            [f"trained ({row.weights})"] if len(namesakes) > 1 else ["trained"] * (not row.label)
-        )
+        if len(namesakes) > 1:
+            parts.append(f"trained ({row.weights})")
+        elif not row.label:
+            parts.append("trained")
     short = (re.sub(r"^(link|receiver|trainer)\.", "", f"{k}={v}") for k, v in shown.items())
     return ", ".join([*parts, *short])
 
 
-def _differing(
-    row: Result, others: Sequence[Result], groups: str | tuple[str, ...]
-) -> dict[str, str]:
+def _differing(row: Result, others: Sequence[Result], *groups: str) -> dict[str, str]:
     return {
         key: as_override(value)
         for key, value in row.config.items()

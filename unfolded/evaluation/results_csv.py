@@ -30,16 +30,11 @@ _WORDS = {"true": True, "false": False, "null": None, "none": None}
 
 
 def write_results(path: Path, results: Sequence[Result]) -> None:
-    keys = config_keys(results)
-    rows = (
-        [
-            *(getattr(row, name) for name in _FIRST_COLUMNS),
-            _VERSION,
-            row.label,
-            *(_setting_cell(row.config[key]) if key in row.config else "" for key in keys),
-        ]
-        for row in results
-    )
+    keys, rows = config_keys(results), []
+    for row in results:
+        first = [getattr(row, name) for name in _FIRST_COLUMNS]
+        settings = [_setting_cell(row.config[key]) if key in row.config else "" for key in keys]
+        rows.append([*first, _VERSION, row.label, *settings])
     write_csv(path, [*_FIRST_COLUMNS, "format_version", "label", *keys], rows)
 
 
@@ -103,7 +98,7 @@ def _disagree(column: Any, override: Any) -> bool:
 
 @cache
 def _defaults(link: str, receiver: str) -> dict[str, Any]:
-    """What a stored file means by leaving a built-in key out."""
+    """Return the value that a stored file means by leaving each built-in key out."""
     kind = RECEIVERS.get(receiver)
     return {
         group.prefix + key: value
@@ -124,9 +119,8 @@ def _first_config(row: Result) -> dict[str, Any]:
 
 
 def _setting_cell(value: Any) -> Any:
-    if type(value) in (int, float) or (
-        isinstance(value, str) and value and _setting(value) == value
-    ):
+    is_plain_text = isinstance(value, str) and value and _setting(value) == value
+    if type(value) in (int, float) or is_plain_text:
         return value
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False)
 

@@ -59,7 +59,7 @@ def plot(
 
 
 def plot_results(folder: Path, results: Sequence[Result], x: str | None = None) -> list[Path]:
-    """`results` and `details` against `x`, and at the highest SNR `iterations` and `cost`."""
+    """Plot `results` and `details` against `x`, and `iterations` and `cost` at the top SNR."""
     x, found = choose_axis(results, x), {row.metric for row in results}
     main = [name for name in _MAIN_METRICS if name in found]
     others = sorted(found - {*main, *_CODED}, key=lambda name: (name != "ser", name))
@@ -92,11 +92,10 @@ def choose_axis(results: Sequence[Result], x: str | None) -> str:
         return "snr_db"
     values = defaultdict(set)
     for row in {row.curve: row for row in results}.values():
+        receiver = row.link, row.receiver, bool(row.weights), row.label
         for key, value in row.config.items():
-            values[key, row.link, row.receiver, bool(row.weights), row.label].add(
-                as_override(value)
-            )
-    varied = {key for (key, *_), seen in values.items() if len(seen) > 1} - set(_COST_AXES)
+            values[key, receiver].add(as_override(value))
+    varied = {key for (key, _), seen in values.items() if len(seen) > 1} - set(_COST_AXES)
     return varied.pop() if len(varied) == 1 else "snr_db"
 
 
@@ -154,7 +153,7 @@ def _curve(label: str, points: Sequence[Point], metric: str) -> Curve:
 
 
 def _along(results: Sequence[Result], x: str) -> list[Point]:
-    """Each row's place, and the row without it, so that the rows of a curve are alike."""
+    """Take the setting `x` out of each row as its place, so that a curve's rows are alike."""
     if x in _OWN_AXES:
         return [(getattr(row, x), row) for row in results]
     points = []
@@ -168,9 +167,9 @@ def _along(results: Sequence[Result], x: str) -> list[Point]:
 
 
 def _is_hashable(value: Any) -> bool:
-    return (
-        all(map(_is_hashable, value)) if isinstance(value, tuple) else not isinstance(value, dict)
-    )
+    if isinstance(value, tuple):
+        return all(map(_is_hashable, value))
+    return not isinstance(value, dict)
 
 
 def _join_retrained(points: list[Point]) -> list[Point]:

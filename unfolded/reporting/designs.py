@@ -30,7 +30,7 @@ def emissions_table(title: str, paper: dict[str, Emission], learned: dict[str, E
 
 @torch.no_grad()
 def plot_design(stem: Path, link: Link) -> Path:
-    """The power of each array of the transmitter, along its last axis. Numbers share a panel."""
+    """Plot the power of each array of the design along its last axis. Numbers share a panel."""
     noise = link.noise_variance(torch.tensor([sum(link.snr_range_db) / 2], dtype=torch.float64))
     both = {"start": link.replace(design={}), "learned": link}
     values = {label: each.transmitter(noise) for label, each in both.items()}
@@ -43,9 +43,8 @@ def plot_design(stem: Path, link: Link) -> Path:
             for row, line in enumerate(rows.tolist()):
                 text = f"{label}, row {row}" if len(rows) > 1 else label
                 look = 2 * row + index, 2 - 2 * index
-                shown = list(
-                    map(exact, line[: _MOST_ENTRIES // (2 if len(line) > _MOST_ENTRIES else 1)])
-                )
+                most = _MOST_ENTRIES // 2 if len(line) > _MOST_ENTRIES else _MOST_ENTRIES
+                shown = list(map(exact, line[:most]))
                 curves.append(Curve(text, range(len(shown)), shown, look=look))
         length = rows.shape[1]
         axis = {link.grid[1]: "Tone", link.grid[0]: "OFDM symbol"}.get(length, "Entry")

@@ -114,11 +114,8 @@ def _draw(axes: "Axes", panel: Panel) -> list[Any]:
             continue
         (colour, marker), line = next(styles), "-"
         if curve.look:
-            colour, marker, line = (
-                _COLOURS[curve.look[0]],
-                _MARKERS[curve.look[1]],
-                _LINES[curve.look[1]],
-            )
+            hue, kind = curve.look
+            colour, marker, line = _COLOURS[hue], _MARKERS[kind], _LINES[kind]
         if len(x) < len(value):
             level = value[0] or (high[0] if panel.log_y else 0)
             handles.append(axes.axhline(level, color=colour, linestyle=":"))

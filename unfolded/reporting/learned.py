@@ -16,7 +16,7 @@ LearnedValue = tuple[str, int, float, float, float]
 
 @torch.no_grad()
 def learned_values(link: Link, receiver: Receiver) -> list[LearnedValue]:
-    """Each learned value in each layer, at the bottom, middle and top of the link's SNR range."""
+    """List each learned value in each layer, at the bottom, middle and top of the SNR range."""
     low, high = link.snr_range_db
     positions, levels = torch.tensor([[-1.0], [0.0], [1.0]]), (low, (low + high) / 2, high)
     return [
@@ -35,31 +35,26 @@ def plot_learned(stem: Path, rows: Sequence[LearnedValue], title: str) -> Path:
     for name in dict.fromkeys(row[0] for row in rows):
         own = [row for row in rows if row[0] == name]
         layers = sorted({row[1] for row in own})
-        curves = [
-            Curve("classical", [layers[0] - 0.3, layers[-1] + 0.3], [exact(own[0][4])] * 2, True)
-        ]
-        curves += [
-            Curve(f"{level:g} dB", layers, [exact(row[3]) for row in own if row[2] == level])
-            for level in dict.fromkeys(row[2] for row in own)
-        ]
+        ends = [layers[0] - 0.3, layers[-1] + 0.3]
+        curves = [Curve("classical", ends, [exact(own[0][4])] * 2, theory=True)]
+        for level in dict.fromkeys(row[2] for row in own):
+            values = [exact(row[3]) for row in own if row[2] == level]
+            curves.append(Curve(f"{level:g} dB", layers, values))
         panels.append(Panel("Layer", "", curves, title=name))
     return save_figure(stem, panels, title)
 
 
 def plot_history(stem: Path, history: Sequence[dict[str, float]], title: str) -> Path:
-    curves = [
-        Curve(
-            name,
-            [record["step"] for record in history if f"{name}/loss" in record],
-            [exact(record[f"{name}/loss"]) for record in history if f"{name}/loss" in record],
-        )
-        for name in ("train", "validation")
-    ]
+    curves = []
+    for name in ("train", "validation"):
+        records = [record for record in history if f"{name}/loss" in record]
+        losses = [exact(record[f"{name}/loss"]) for record in records]
+        curves.append(Curve(name, [record["step"] for record in records], losses))
     return save_figure(stem, [Panel("Step", "Loss", curves)], title)
 
 
 def training_speed(history: Sequence[dict[str, float]]) -> tuple[float, float]:
-    """Steps a second, and the share of a step that goes to making data."""
+    """Return the steps a second, and the share of a step that goes to making data."""
     steps = [record for record in history if "train/seconds" in record]
     seconds = sum(record["train/seconds"] for record in steps)
     return len(steps) / seconds, sum(record["train/data_seconds"] for record in steps) / seconds

@@ -10,7 +10,8 @@ from rich.table import Table as RichTable
 from unfolded.evaluation.intervals import Interval, format_interval
 from unfolded.evaluation.results import Result, curve_labels, final
 
-# The heading and the format of each.
+_METRICS = ("ber", "ser", "nmse_db", "bler", "goodput")
+# The heading and the format of each cost.
 _COSTS = {
     "cost.learned_values": ("learned", ",.0f"),
     "cost.multiplications": ("mult./block", ".3g"),
@@ -33,11 +34,7 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[obje
 
 def print_results(results: Sequence[Result]) -> None:
     labels, last = curve_labels(results), final(results)
-    metrics = [
-        name
-        for name in ("ber", "ser", "nmse_db", "bler", "goodput")
-        if any(r.metric == name for r in last)
-    ]
+    metrics = [name for name in _METRICS if any(row.metric == name for row in last)]
     keys = [key for key in _COSTS if any(key in row.config for row in last)]
     points: dict[tuple[float, int], dict[str, Result]] = {}
     for row in last:
@@ -45,22 +42,18 @@ def print_results(results: Sequence[Result]) -> None:
     rows = []
     for (snr_db, _), found in sorted(points.items()):
         first = next(iter(found.values()))
-        cells = [
-            format_interval(Interval(row.value, row.ci_low, row.ci_high), name.endswith("_db"))
-            if (row := found.get(name))  # type: ignore[assignment]
-            else ""
-            for name in metrics
-        ]
-        costs = [
-            format(first.config[key], _COSTS[key][1]) if key in first.config else "" for key in keys
-        ]
-        rows.append(
-            [f"{snr_db:g}", labels[first.curve], first.iteration, *cells, first.blocks, *costs]
-        )
+        cells = [_cell(found[name]) if name in found else "" for name in metrics]
+        costs = [format(first.config[k], _COSTS[k][1]) if k in first.config else "" for k in keys]
+        label = labels[first.curve]
+        rows.append([f"{snr_db:g}", label, first.iteration, *cells, first.blocks, *costs])
     links = ", ".join(dict.fromkeys(row.link for row in last))
     names = [name.upper().replace("_DB", " (dB)") for name in metrics]
     columns = ["SNR", "receiver", "depth", *names, "blocks", *(_COSTS[key][0] for key in keys)]
     print_table(f"{links}, with 95 % intervals", columns, rows)
+
+
+def _cell(row: Result) -> str:
+    return format_interval(Interval(row.value, row.ci_low, row.ci_high), row.metric.endswith("_db"))
 
 
 @dataclass(frozen=True)

@@ -104,9 +104,8 @@ class Tracker:
     def plots(self, paths: Sequence[Path], section: str = "plots") -> None:
         if self._is_live:
             with self._guard():
-                self._run.log(
-                    {f"{section}/{path.stem}": self._wandb.Image(str(path)) for path in paths}
-                )
+                images = {f"{section}/{path.stem}": self._wandb.Image(str(path)) for path in paths}
+                self._run.log(images)
 
     def weights(self, path: Path) -> None:
         if self._is_live:

@@ -40,7 +40,7 @@ class Comparison:
 
 
 def _result_files(run: Path) -> list[Path]:
-    """A file itself, a run's file, or those of a sweep's jobs."""
+    """List a file itself, a run's file, or those of a sweep's jobs."""
     if run.is_file():
         return [run]
     if not run.is_dir():
@@ -48,11 +48,8 @@ def _result_files(run: Path) -> list[Path]:
     if (run / "results.csv").exists():
         return [run / "results.csv"]
     # An earlier comparison inside a sweep's folder would count its runs twice.
-    found = [
-        path
-        for path in sorted(run.rglob("results.csv"), key=_by_number)
-        if verb_of(path.parent) != "compare"
-    ]
+    paths = sorted(run.rglob("results.csv"), key=_by_number)
+    found = [path for path in paths if verb_of(path.parent) != "compare"]
     if not found:
         raise InputError(f"{run}: holds no results.csv")
     return found

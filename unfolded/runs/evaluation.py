@@ -28,14 +28,7 @@ from unfolded.runs.contenders import (
 )
 from unfolded.runs.curves import Setup, measure_curves, publish
 from unfolded.runs.folder import claimed
-from unfolded.runs.keys import (
-    ReceiverKeys,
-    SnrList,
-    link_keys,
-    named_files,
-    python_keys,
-    snr_points,
-)
+from unfolded.runs.keys import ReceiverKeys, SnrList, named_files, python_keys, snr_points
 from unfolded.settings import plain
 from unfolded.unfolding.receiver import Receiver
 
@@ -72,9 +65,8 @@ class Evaluation:
             warn(f"{changes[0]} has no effect with blocks={keys.blocks}")
         changes = [change for setup in self._setups for change in setup.plan.mismatch.changes()]
         if changes and all(each.receiver.needs_truth for each in contenders):
-            warn(
-                f"{changes[0]} has no effect on {contenders[0].receiver.name}, which has the truth"
-            )
+            oracle = contenders[0].receiver.name
+            warn(f"{changes[0]} has no effect on {oracle}, which has the truth")
 
     @classmethod
     def from_keys(cls, keys: EvaluateKeys) -> Self:
@@ -99,10 +91,9 @@ class Evaluation:
         """The mean of the metric `objective` over the points of the first receiver."""
         first = results[0].receiver, results[0].weights, results[0].label
         rows = [row for row in results.final() if (row.receiver, row.weights, row.label) == first]
-        gives_bits = self._contenders[0].receiver.gives_symbols
-        wanted = (
-            "nmse_db" if self.keys.objective == "ber" and not gives_bits else self.keys.objective
-        )
+        wanted = self.keys.objective
+        if wanted == "ber" and not self._contenders[0].receiver.gives_symbols:
+            wanted = "nmse_db"
         values = [row.value for row in rows if row.metric == wanted]
         if not values:
             raise unknown("objective", self.keys.objective, {row.metric for row in rows})
@@ -145,18 +136,10 @@ def evaluate(
         levels = tuple(levels)
     if levels == ():
         return Results()
-    first, *others = _distinct(contenders)
-    checked = EvaluateKeys(
-        link=link_keys(link),
-        receiver=first.keys,
-        weights=first.weights,
-        baselines=tuple(each.entry for each in others),
-        snr_db=levels,
-        **python_keys(keys),
-    )
-    return Evaluation(checked, link, [first, *others]).run(
-        Path(checked.out) if checked.out else None
-    )
+    distinct = list({repr((each.entry, each.label)): each for each in contenders}.values())
+    others = tuple(each.entry for each in distinct[1:])
+    given = EvaluateKeys.of(link, distinct[0], baselines=others, snr_db=levels, **python_keys(keys))
+    return Evaluation(given, link, distinct).run(Path(given.out) if given.out else None)
 
 
 def cost(
@@ -182,14 +165,10 @@ def cost(
     return measure_cost(make_contender(receiver, link, plan.seed).receiver, link, level, plan)
 
 
-def _distinct(contenders: Sequence[Contender]) -> list[Contender]:
-    return list({repr((each.entry, each.label)): each for each in contenders}.values())
-
-
 def _setups(
     link: Link, contenders: Sequence[Contender], plan: Plan, vary: Mapping[str, Any]
 ) -> list[Setup]:
-    """Every combination of `vary`. A receiver that lacks a varied key runs once without it."""
+    """Set up every combination of `vary`. A receiver that lacks a key runs once without it."""
     own_keys = [_option_keys(each.receiver) for each in contenders]
     known = {*link.by_key(), *plan.mismatch.by_key()}.union(*own_keys)
     for key, values in vary.items():
@@ -206,9 +185,7 @@ def _setups(
         every = itertools.product(*(vary[name] for name in names))
         return list({repr(each): dict(zip(fields, each, strict=True)) for each in every}.values())
 
-    links = [
-        link.replace(**changes) if changes else link for changes in combinations(link.by_key())
-    ]
+    links = [link.replace(**each) if each else link for each in combinations(link.by_key())]
     mismatches = [plan.mismatch.replace(**each) for each in combinations(plan.mismatch.by_key())]
     setups = []
     for contender, keys in zip(contenders, own_keys, strict=True):
@@ -222,6 +199,5 @@ def _setups(
 
 
 def _option_keys(receiver: Receiver) -> set[str]:
-    return set(receiver.options.by_key()) - (
-        set() if receiver.has_step else {"receiver.iterations"}
-    )
+    keys = set(receiver.options.by_key())
+    return keys if receiver.has_step else keys - {"receiver.iterations"}

@@ -41,12 +41,11 @@ def claimed(
     identity = {key: value for key, value in config.items() if key not in _FREE_KEYS}
     identity |= {"verb": keys.verb, "content of": _digests(inputs)}
     make_folder(folder)
-    lock = filelock.FileLock(folder / ".lock", blocking=False)
     try:
-        lock.acquire()
+        lock = filelock.FileLock(folder / ".lock", blocking=False).acquire()
     except filelock.Timeout:
         raise InputError(f"out={folder} is in use by another running process") from None
-    try:
+    with lock:
         at_rest = keys.keys_at_rest().union(*(group.keys_at_rest() for group in groups))
         run_id = _claim(folder, identity, at_rest)
         for leftover in folder.rglob(".partial-*"):  # from a process that was killed mid-write
@@ -61,8 +60,6 @@ def claimed(
             succeeded = True
         finally:
             tracker.finish(succeeded)
-    finally:
-        lock.release()
 
 
 def make_folder(folder: Path) -> None:
@@ -90,9 +87,8 @@ def _claim(folder: Path, identity: dict[str, Any], at_rest: set[str]) -> str:
     versions = {name: metadata.version(name) for name in _PACKAGES}
     versions |= {"unfolded": __version__, "python": platform.python_version()}
     run_id = uuid.uuid4().hex[:12]
-    write_json(
-        record, "run", _VERSION, {"run_id": run_id, "identity": identity, "versions": versions}
-    )
+    content = {"run_id": run_id, "identity": identity, "versions": versions}
+    write_json(record, "run", _VERSION, content)
     return run_id
 
 
@@ -108,7 +104,7 @@ def _digests(names: Sequence[str | None]) -> dict[str, str]:
 def _difference(
     old: dict[str, Any], new: dict[str, Any], at_rest: set[str], prefix: str = ""
 ) -> str | None:
-    """The first key that differs. One that the old run lacks counts unless it is `at_rest`."""
+    """Name the first key that differs. One that the old run lacks counts unless `at_rest`."""
     for key in sorted(old | new, key=lambda key: key not in ("verb", "name")):
         before, now, whole = old.get(key), new.get(key), prefix + key
         if whole in _FREE_KEYS or (key not in old and whole in at_rest):
@@ -122,7 +118,7 @@ def _difference(
 
 
 def _literal(value: Any) -> Any:
-    """`value`, with nothing that Hydra would interpolate when it reads the config again."""
+    """Escape whatever in `value` Hydra would interpolate when it reads the config again."""
     if isinstance(value, dict):
         return {key: _literal(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -1,6 +1,6 @@
 """What the verbs' configs have in common."""
 
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field
 
@@ -10,6 +10,7 @@ from unfolded.evaluation.monte_carlo import Snr
 from unfolded.links import LINKS, make_link
 from unfolded.links.base import Link
 from unfolded.process import Threads
+from unfolded.runs.contenders import Contender
 from unfolded.settings import Settings, import_name
 
 Text = Annotated[str, Field(min_length=1)]
@@ -48,17 +49,19 @@ class ReceiverKeys(LinkKeys):
     receiver: dict[str, Any]
     weights: Text | None = None
 
+    @classmethod
+    def of(cls, link: Link, contender: Contender, /, **keys: Any) -> Self:
+        """Write a Python call's link and receiver as the config keys that would ask for them."""
+        named = {"name": import_name(type(link), LINKS)} | link.model_dump()
+        return cls(link=named, receiver=contender.keys, weights=contender.weights, **keys)
+
     @property
     def receiver_entry(self) -> dict[str, Any]:
         return self.receiver | {"weights": self.weights}
 
 
-def link_keys(link: Link) -> dict[str, Any]:
-    return {"name": import_name(type(link), LINKS)} | link.model_dump()
-
-
 def named_files(link: Link) -> list[str | None]:
-    """The settings that may name a file, on whose content results depend."""
+    """List the settings that may name a file, on whose content results depend."""
     return [link.channel_file, link.profile, link.setting("design")]
 
 
@@ -68,7 +71,7 @@ def snr_points(link: Link, count: int) -> tuple[float, ...]:
 
 
 def python_keys(keys: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of a Python call, as config keys."""
+    """Turn the keywords of a Python call into config keys."""
     if keys.get("wandb") and not keys.get("out") and keys["wandb"] != {"mode": "disabled"}:
         raise InputError("wandb= needs out=: W&B tracks the runs that have a folder")
     if "weights" in keys:

@@ -36,19 +36,16 @@ class Probe:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def but(self, **changes: Any) -> Self:
-        """A copy. Each key names a field here, else a link setting, else a receiver option."""
+        """Copy the probe. Each key names a field, else a link setting, else a receiver option."""
         own = {key: changes.pop(key) for key in list(changes) if key in self.__dataclass_fields__}
         keys = LINKS[self.link].model_fields
-        settings = {key: value for key, value in changes.items() if key in keys}
-        options = {key: value for key, value in changes.items() if key not in keys}
-        merged: dict[str, Any] = {
-            "settings": {**self.settings, **settings},
-            "options": {**self.options, **options},
-        }
+        settings = {**self.settings, **{k: x for k, x in changes.items() if k in keys}}
+        options = {**self.options, **{k: x for k, x in changes.items() if k not in keys}}
+        merged: dict[str, Any] = {"settings": settings, "options": options}
         return replace(self, **(merged | own))
 
     def under(self, changes: Mapping[str, Any]) -> Self:
-        """`but`, without the options that only other receivers have."""
+        """Copy the probe as `but` does, and ignore the options that only other receivers have."""
         known = [*self.__dataclass_fields__, *LINKS[self.link].model_fields]
         known += RECEIVERS[self.receiver].Options.model_fields
         return self.but(**{key: value for key, value in changes.items() if key in known})
@@ -83,30 +80,23 @@ class Lab:
     def tally(self, probe: Probe, label: str = "") -> Tally:
         link, blocks = probe.build_link(), self.plan.blocks
         blocks = blocks and max(math.ceil(blocks * probe.share), min(blocks, 2))
-        plan, snr_db = (
-            self.plan.replace(mismatch=probe.mismatch, blocks=blocks),
-            float(probe.snr_db),
-        )
+        plan = self.plan.replace(mismatch=probe.mismatch, blocks=blocks)
+        name, snr_db = probe.receiver, float(probe.snr_db)
         with unwarned():
-            receiver = make_receiver(
-                probe.receiver, weights=probe.weights, link=link, **probe.options
-            )
+            receiver = make_receiver(name, weights=probe.weights, link=link, **probe.options)
             key = repr((link, receiver.name, receiver.options, probe.weights, plan, snr_db, label))
             if key not in self._tallies:
-                self._announce(f"{probe.link}: {probe.receiver} at {snr_db:g} dB")
-                self._tallies[key] = measure(
-                    link, receiver, snr_db, plan, self._journal, None, label
-                )
-                self.results += point_results(
-                    link, receiver, snr_db, plan, self._tallies[key], label
-                )
+                self._announce(f"{probe.link}: {name} at {snr_db:g} dB")
+                point = link, receiver, snr_db, plan
+                self._tallies[key] = measure(*point, self._journal, label=label)
+                self.results += point_results(*point, self._tallies[key], label)
         return self._tallies[key]
 
     def read(self, probe: Probe) -> Interval:
         return self.tally(probe).intervals(probe.iteration)[probe.metric]
 
     def sample(self, probe: Probe) -> np.ndarray:
-        """The value and its jackknife replicates, in dB if the metric is."""
+        """Return the value and its jackknife replicates, in dB if the metric is."""
         tally = self.tally(probe)
         if not tally.ratios[-1]["ber"].groups:  # progress from a release without paired intervals
             tally = self.tally(probe, "paired")

@@ -40,14 +40,7 @@ from unfolded.runs.contenders import (
 )
 from unfolded.runs.curves import Setup, measure_curves, publish
 from unfolded.runs.folder import claimed
-from unfolded.runs.keys import (
-    ReceiverKeys,
-    SnrList,
-    link_keys,
-    named_files,
-    python_keys,
-    snr_points,
-)
+from unfolded.runs.keys import ReceiverKeys, SnrList, named_files, python_keys, snr_points
 from unfolded.settings import plain
 from unfolded.training.cluster import is_first_process
 from unfolded.training.job import Job
@@ -55,7 +48,7 @@ from unfolded.training.settings import TrainerSettings
 from unfolded.unfolding.receiver import Receiver
 
 _RUN_KEYS = ("out", "seed", "precision", "device", "threads", "wandb")
-# Of a power measured on some thousand symbols, which share their channels with the paper's.
+# A power is measured on some thousand symbols, which share their channels with the paper's.
 _POWER_TOLERANCE = 0.03
 
 
@@ -98,7 +91,7 @@ class Training:
         return min(each["validation/loss"] for each in self.history if "validation/loss" in each)
 
     def run(self, folder: Path | None, say: Callable[[str], None] = lambda _: None) -> Receiver:
-        """The receiver with its best weights. Only a run with a `folder` ends with a test."""
+        """Return the receiver with its best weights. Only a run with a `folder` tests it."""
         self.job.check_machine()
         with using_threads(self.keys.threads):
             if self.job.is_distributed and not is_first_process():
@@ -130,9 +123,8 @@ class Training:
     @cached_property
     def _emissions(self) -> tuple[dict[str, Emission], dict[str, Emission]]:
         with unwarned():
-            return measure_emissions(self._link.replace(design=None)), measure_emissions(
-                self._designed
-            )
+            paper = measure_emissions(self._link.replace(design=None))
+            return paper, measure_emissions(self._designed)
 
     def _check_design(self) -> None:
         (paper, learned), limit = self._emissions, self.keys.trainer.papr_db
@@ -188,21 +180,16 @@ class Training:
         plots += [plot_learned(folder / "learned", learned, title)] if learned else []
         if self.keys.trainer.design:
             plots.append(plot_design(folder / "design", self._designed))
-            self.emissions = emissions_table(
-                "The paper's design, then the learned one", *self._emissions
-            )
-            write_csv(
-                folder / "design.csv",
-                ["node", "design", *Emission.__annotations__],
-                [
-                    [node, label, *astuple(found)]
-                    for label, nodes in zip(("paper", "learned"), self._emissions, strict=True)
-                    for node, found in nodes.items()
-                ],
-            )
-        tracker.summarise(
-            {"validation/best_loss": self.best_loss, "steps_a_second": speed, "data_share": drawing}
-        )
+            heading = "The paper's design, then the learned one"
+            self.emissions = emissions_table(heading, *self._emissions)
+            nodes = [
+                [node, label, *astuple(found)]
+                for label, emissions in zip(("paper", "learned"), self._emissions, strict=True)
+                for node, found in emissions.items()
+            ]
+            write_csv(folder / "design.csv", ["node", "design", *Emission.__annotations__], nodes)
+        speeds = {"steps_a_second": speed, "data_share": drawing}
+        tracker.summarise({"validation/best_loss": self.best_loss} | speeds)
         tracker.table("learned_values", LEARNED_COLUMNS, learned)
         tracker.plots(plots)
         tracker.weights(folder / "weights.pt")
@@ -213,15 +200,11 @@ class Training:
             classical = untrained(self._start.receiver, self.job.receiver)
         blocks = keys.blocks or 4 * link.batch_size
         plan = Plan(blocks=blocks, seed=keys.seed, precision=keys.precision, device=keys.device)
-        others = [
-            each.receiver
-            for each in self._baselines
-            if any(each.sources)
-            or each.receiver.name != classical.name
-            or each.receiver.options.changes()
-        ]
-        setups = [Setup(self._designed, self.job.receiver, plan)]
-        setups += [Setup(link, each, plan) for each in (classical, *others)]
+        setups = [Setup(self._designed, self.job.receiver, plan), Setup(link, classical, plan)]
+        for baseline in self._baselines:
+            other = baseline.receiver
+            if any(baseline.sources) or other.name != classical.name or other.options.changes():
+                setups.append(Setup(link, other, plan))
         levels = list(dict.fromkeys(keys.snr_db or snr_points(link, 4)[1:]))
         self.results = measure_curves(setups, levels, folder)
         publish(folder, self.results, tracker)
@@ -255,11 +238,5 @@ def train(link: Link | str, receiver: GivenReceiver, **keys: Any) -> Receiver:
     if "iterations" in keys:
         depth = {"iterations": plain(keys.pop("iterations"))}
         start = Contender(with_options(start.receiver, **depth), start.keys | depth, start.weights)
-    checked = TrainKeys(
-        link=link_keys(link),
-        receiver=start.keys,
-        weights=start.weights,
-        trainer=TrainerSettings(**keys),
-        **run,
-    )
+    checked = TrainKeys.of(link, start, trainer=TrainerSettings(**keys), **run)
     return Training(checked, link, start).run(Path(checked.out) if checked.out else None)

@@ -5,7 +5,7 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -13,6 +13,7 @@ from unittest.mock import patch
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelSummary, ProgressBar
+from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -36,14 +37,12 @@ def fit(job: Job, folder: Path | None, report: Report) -> list[Record]:
 
     With a `folder`, the weights and the checkpoint are kept there, and it continues from them.
     """
-    data = LinkDataModule(
-        job.link, seed=job.seed, precision=job.precision, **_keys(job, _DATA_KEYS)
-    )
+    keys = _keys(job, _DATA_KEYS)
+    data = LinkDataModule(job.link, seed=job.seed, precision=job.precision, **keys)
     keeper, checkpoint = Keeper(job, data, folder, report), folder and folder / "checkpoint.ckpt"
     if checkpoint and checkpoint.exists():
-        keeper.load_state_dict(
-            CheckpointFiles().load_checkpoint(checkpoint)["callbacks"]["_Keeper"]
-        )
+        callbacks = CheckpointFiles().load_checkpoint(checkpoint)["callbacks"]
+        keeper.load_state_dict(callbacks[Keeper.state_key])
     for record in keeper.history:
         report(record, True)
     steps = keeper.history[-1]["step"] if keeper.history else 0
@@ -52,10 +51,10 @@ def fit(job: Job, folder: Path | None, report: Report) -> list[Record]:
             with _quietly(), seeded_layers(job.seed), patch.dict(os.environ):
                 _run(job, data, keeper, folder, checkpoint if keeper.history else None)
         except NumericalError as error:
-            kept = f"; {folder / 'weights.pt'} holds the last good weights" if folder else ""
-            raise NumericalError(
-                f"{error}. Training stopped{kept * bool(keeper.history)}."
-            ) from None
+            kept = ""
+            if folder and keeper.history:
+                kept = f"; {folder / 'weights.pt'} holds the last good weights"
+            raise NumericalError(f"{error}. Training stopped{kept}.") from None
     # Under srun without `out`, each process has a folder of its own, and only the first writes.
     weights = folder / "weights.pt" if folder and (folder / "weights.pt").exists() else None
     if not (weights or keeper.best_weights):
@@ -83,7 +82,8 @@ def _run(
             num_sanity_val_steps=0 if checkpoint else -1,  # the validation at step 0
             callbacks=[*job.callbacks, interrupts, keeper],
             plugins=[CheckpointFiles(), *_cluster(job)],
-            logger=_logger(job, folder),
+            # Callbacks such as LearningRateMonitor need a logger.
+            logger=CSVLogger(folder, "lightning") if folder and job.callbacks else False,
             enable_progress_bar=any(isinstance(each, ProgressBar) for each in job.callbacks),
             enable_model_summary=any(isinstance(each, ModelSummary) for each in job.callbacks),
             default_root_dir=folder,
@@ -125,24 +125,13 @@ def _cluster(job: Job) -> list[Any]:
     return [environment]
 
 
-def _logger(job: Job, folder: Path | None) -> Any:
-    """Callbacks such as LearningRateMonitor need one."""
-    from lightning.pytorch.loggers import CSVLogger
-
-    return CSVLogger(folder, "lightning") if folder and job.callbacks else False
-
-
 @contextmanager
 def _quietly() -> Iterator[None]:
-    loggers = [logging.getLogger(f"lightning{part}") for part in ("", ".pytorch", ".fabric")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            # Lightning's advice on data loaders and idle GPUs does not apply to drawn blocks.
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    with ExitStack() as restoring, warnings.catch_warnings():
+        for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+            logger = logging.getLogger(name)
+            restoring.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        # Lightning's advice on data loaders and idle GPUs does not apply to drawn blocks.
+        warnings.filterwarnings("ignore", module="lightning")
+        yield

@@ -40,9 +40,8 @@ class Interrupts(Callback):
             _handle(dict.fromkeys(_SIGNALS, self._note))
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if trainer.world_size > 1 and trainer.strategy.reduce_boolean_decision(
-            self.seen, all=False
-        ):
+        is_distributed = trainer.world_size > 1
+        if is_distributed and trainer.strategy.reduce_boolean_decision(self.seen, all=False):
             raise Interrupted
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:

@@ -28,7 +28,7 @@ Report = Callable[[Record, bool], None]
 
 
 class CheckpointFiles(CheckpointIO):
-    """Atomic, versioned, and readable with `weights_only=True`."""
+    """Writes checkpoints atomically, with a version, and readable with `weights_only=True`."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
         save_tensors(Path(path), checkpoint | format_header("checkpoint", _VERSION))
@@ -98,11 +98,9 @@ class Keeper(Checkpoint):
         if not math.isfinite(loss):
             raise NumericalError(f"the validation loss is not finite at step {step}")
         if loss < self._best:
-            self._best, origin = loss, Origin.on(self._job.link, module.design)
             training = self._job.description | {"outcome": {"step": step, "loss": loss}}
-            self.best_weights = describe_weights(
-                module.receiver, replace(origin, training=training)
-            )
+            origin = replace(Origin.on(self._job.link, module.design), training=training)
+            self._best, self.best_weights = loss, describe_weights(module.receiver, origin)
             if self._folder and trainer.is_global_zero:
                 save_tensors(self._folder / "weights.pt", self.best_weights)
         self._record = {"step": step} | self._record | scores

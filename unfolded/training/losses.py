@@ -86,6 +86,5 @@ def deep_loss(
     if window:
         weights = [(n + 1) * (0.25 if (count - 1 - n) % window else 1) for n in range(count)]
     losses = [layer_loss(estimate, truth, kind, groups, rd_weight) for estimate in estimates]
-    return torch.stack([w * loss for w, loss in zip(weights, losses, strict=True)]).sum() / sum(
-        weights
-    )
+    weighted = [weight * loss for weight, loss in zip(weights, losses, strict=True)]
+    return torch.stack(weighted).sum() / sum(weights)

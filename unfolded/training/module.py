@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -87,13 +88,12 @@ class ReceiverModule(LightningModule):
         unfold(self.receiver, self.settings)
         if not self.receiver.training:  # Lightning leaves the mode as it finds it
             self.receiver.train()
+        values = dict(self.settings)
         later = "design", "papr_db", "rd_weight", "recompute", "window"
         keys = ["loss", "learning_rate", "learn", "shared", "schedule"]
-        keys += [key for key in later if getattr(self.settings, key)]
-        keys += [
-            k for k in ("optimizer", "scheduler") if isinstance(getattr(self.settings, k), dict)
-        ]
-        saved = {key: as_data(getattr(self.settings, key)) for key in keys}
+        keys += [key for key in later if values[key]]
+        keys += [key for key in ("optimizer", "scheduler") if isinstance(values[key], dict)]
+        saved = {key: as_data(values[key]) for key in keys}
         self.save_hyperparameters({"receiver": describe(self.receiver)} | saved)
         self.step_loss = math.nan  # of the last step, over its batches and all processes
         self._losses: list[Tensor] = []
@@ -168,9 +168,8 @@ class ReceiverModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         design = Design.from_stored(*checkpoint["design"]) if "design" in checkpoint else None
         if design and "design_rules" in checkpoint:
-            design = self.design = self.design or TrainableDesign(
-                design, checkpoint["design_rules"]
-            )
+            rules = checkpoint["design_rules"]
+            design = self.design = self.design or TrainableDesign(design, rules)
         if "trained_for" in checkpoint:
             link, settings = checkpoint["trained_for"]
             self._set_origin(Origin(link=link, link_settings=settings, design=design))
@@ -178,15 +177,13 @@ class ReceiverModule(LightningModule):
     def training_step(self, batch: Batch, *_: Any) -> Tensor:
         (observation, truth), layers, kind = batch, self._stage()[0], self._loss_kind
         with Backward(self.settings.recompute, self.settings.window).applied():
-            estimates, groups = (
-                run(self.receiver, observation, truth, layers[-1]),
-                snr_groups(len(truth.bits)),
-            )
+            estimates = run(self.receiver, observation, truth, layers[-1])
         if self.settings.schedule == "end_to_end":
             loss = self._deep_loss(estimates, truth)
         else:
             # A layer may have nothing to learn; its stage then changes nothing.
             idle = 0 * sum(parameter.sum().real for parameter in self.parameters())
+            groups = snr_groups(len(truth.bits))
             loss = layer_loss(estimates[-1], truth, kind, groups, self.settings.rd_weight) + idle
         if limit := self.settings.papr_db:
             loss = loss + peak_penalty(observation.link, limit, self.global_step, self.device)
@@ -231,27 +228,19 @@ class ReceiverModule(LightningModule):
         observation, truth = batch
         estimates, blocks = run(self.receiver, observation, truth), len(truth.bits)
         loss = self._deep_loss(estimates, truth)
-        scores = {"loss": float(loss) + self._past_limit(observation.link)} | score(
-            estimates[-1], truth
-        )
+        scores = {"loss": float(loss) + self._past_limit(observation.link)}
+        scores |= score(estimates[-1], truth)
+        log = partial(self.log, batch_size=blocks, sync_dist=True)
         for name in ("loss", "ber", "nmse_db"):
             if name in scores:
-                self.log(
-                    f"{split}/{name}",
-                    scores[name],
-                    prog_bar=name == "loss",
-                    batch_size=blocks,
-                    sync_dist=True,
-                )
+                log(f"{split}/{name}", scores[name], prog_bar=name == "loss")
 
     def _deep_loss(self, estimates: list[Estimate], truth: Truth) -> Tensor:
-        groups, settings = snr_groups(len(truth.bits)), self.settings
-        return deep_loss(
-            estimates, truth, self._loss_kind, groups, settings.rd_weight, settings.window
-        )
+        kind, groups, settings = self._loss_kind, snr_groups(len(truth.bits)), self.settings
+        return deep_loss(estimates, truth, kind, groups, settings.rd_weight, settings.window)
 
     def _past_limit(self, link: Link) -> float:
-        """Measured once a step, on the first link that asks."""
+        """Return what the limit on peaks adds to the loss. The first link of a step decides."""
         if self.settings.papr_db and self._verdict[0] != self.global_step:
             self._verdict = self.global_step, peak_verdict(link, self.settings.papr_db)
         return self._verdict[1]
@@ -264,7 +253,7 @@ class ReceiverModule(LightningModule):
         return "both" if needs_channel else self.settings.loss
 
     def _stage(self) -> tuple[range, int, float]:
-        """The layers that learn now, the step within their stage, and its length."""
+        """Return the layers that learn now, the step within their stage, and its length."""
         depth, steps = self.receiver.depth, self._steps
         if self.settings.schedule == "end_to_end":
             return range(depth + 1), self.global_step, steps

@@ -1,6 +1,7 @@
 """Fresh training blocks for every step, and fixed validation blocks."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,9 +39,8 @@ class Stream:
         varied = [_varied(link, changes) for changes in settings.variations]
         self.links = [link, *(each for each, _ in varied)]
         self._mismatches = [Mismatch(), *(each for _, each in varied)]
-        self._assumed = {
-            n: x.assumed(self.links[n]) for n, x in enumerate(self._mismatches) if x.changes()
-        }
+        wrong = [(turn, each) for turn, each in enumerate(self._mismatches) if each.changes()]
+        self._assumed = {turn: each.assumed(self.links[turn]) for turn, each in wrong}
         if self._assumed and settings.design:
             raise InputError("trainer.design takes no mismatch keys in trainer.variations")
         self._blocks = settings.blocks or max(1, link.batch_size // 4)
@@ -70,16 +70,8 @@ class Stream:
         for group, part in enumerate(snr_db.tensor_split(groups)):
             part.fill_(low + (high - low) * (group + offset) / groups)
         turn = step % len(self.links)
-        observation, truth = self.links[turn].draw(
-            self._blocks,
-            snr_db,
-            self._seed,
-            split=split,
-            step=step,
-            rank=lane,
-            precision=self.precision,
-            device=device,
-        )
+        draw = partial(self.links[turn].draw, split=split, precision=self.precision, device=device)
+        observation, truth = draw(self._blocks, snr_db, self._seed, step=step, rank=lane)
         if turn not in self._assumed:
             return observation, truth
         mismatch = self._mismatches[turn]

@@ -36,12 +36,8 @@ def make_callbacks(settings: TrainerSettings) -> list[Any]:
 
     if isinstance(given, Mapping) and "_target_" not in given:
         given = tuple(item for item in given.values() if item is not None)
-    return [
-        item
-        if isinstance(item, Callback)
-        else _call("trainer.callbacks", Callback, _maker("trainer.callbacks", item))
-        for item in (given if isinstance(given, tuple) else (given,))
-    ]
+    key, items = "trainer.callbacks", given if isinstance(given, tuple) else (given,)
+    return [x if isinstance(x, Callback) else _call(key, Callback, _maker(key, x)) for x in items]
 
 
 def _maker(key: str, given: Any) -> Callable[..., Any]:
