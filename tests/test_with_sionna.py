@@ -166,7 +166,7 @@ def test_every_link_decodes_at_high_snr_and_fails_at_low(name):
         observation, truth = link.draw(6, snr_db)
         found[snr_db] = score(make_receiver("genie")(observation, truth)[0], truth)
     assert (found[-20]["bler"], found[-20]["goodput"], found[40]["bler"]) == (1, 0, 0)
-    bits = truth.bits[0, truth.scored_symbols].numel()
+    bits = truth.bits[0].numel()
     assert found[40]["goodput"] == pytest.approx(0.5 * bits / np.prod(link.grid), rel=0.01)
     uncoded = small_link(name).draw(6, 40.0)[1].channels["end_to_end"]
     assert torch.equal(uncoded, truth.channels["end_to_end"])

@@ -33,9 +33,11 @@ def unwarned() -> AbstractContextManager[None]:
     return warnings.catch_warnings(action="ignore", category=SettingsWarning)
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among `known`, with the nearest one suggested."""
+def unknown(kind: str, name: object, known: Iterable[str], instead: str = "") -> InputError:
+    """The error for a name that is not among `known`. It suggests the nearest one; if none is near,
+    it lists them all, or says `instead`."""
     choices = sorted(known)
     nearest = difflib.get_close_matches(str(name), choices, n=1, cutoff=0.6)
-    hint = f"Did you mean '{nearest[0]}'?" if nearest else f"Known: {', '.join(choices) or 'none'}."
+    hint = instead or f"Known: {', '.join(choices) or 'none'}."
+    hint = f"Did you mean '{nearest[0]}'?" if nearest else hint
     return InputError(f"unknown {kind} '{name}'. {hint}")

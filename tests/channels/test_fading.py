@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.special import j0
 from scipy.stats import kstest
 
-from unfolded import Hop, InputError, Random
+from unfolded import Hop, InputError, Random, make_link
 from unfolded.channels.profiles import PROFILES, paths, tap_powers
 
 
@@ -70,6 +70,6 @@ def test_tdl_statistics_equal_sionnas(model):
 
 def test_unknown_and_overlong_profiles_are_refused():
     with pytest.raises(InputError, match="Did you mean 'tdl_a'"):
-        tap_powers("tdl-a", 1, 1e7, 100)
+        make_link("multi_relay", profile="tdl-a")
     with pytest.raises(InputError, match="the limit is 1024"):
         tap_powers("itu_veh_b", 1, 1e9, 100)

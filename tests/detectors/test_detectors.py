@@ -140,7 +140,8 @@ SEARCHED = ["sfbc_relay", "ofdma_uplink", "mimo_uplink"]
     [*itertools.product(SMALL, ["linear", "ep"]), *itertools.product(SEARCHED, ["ml", "k_best"])],
 )
 def test_the_stated_error_gives_llrs_that_a_decoder_can_use(name, detector):
-    (observation, truth), estimator = small_link(name).draw(40, 25.0), Noisy()
+    link = small_link(name, **{"modulation": "64qam"} if name == "sfbc_relay" else {})
+    (observation, truth), estimator = link.draw(40, 25.0), Noisy()
     entropies = []
     for estimator.is_stated in (True, False):
         found = unfolded.chain(estimator, detector)(observation, truth)[-1].llr

@@ -74,7 +74,7 @@ def test_the_gain_in_db_of_a_known_shift_is_that_shift():
 
 @pytest.mark.parametrize("kind", ["designs", "withheld"])
 def test_a_study_writes_its_tables_into_a_page(cli, tmp_path, monkeypatch, kind):
-    monkeypatch.setattr("unfolded.papers.reproduction._QUICK", 10**6)
+    monkeypatch.setattr("unfolded.studies.run._QUICK", 10**6)
     monkeypatch.setattr("unfolded.links.base._BATCH_SAMPLES", 1)
     (tmp_path / "page.md").write_text(f"<!-- {kind} sfbc_relay -->\n<!-- end -->\n")
     cli("study", f"of={kind}", "links=sfbc_relay", "pages=.", "out=run", NO_WANDB)

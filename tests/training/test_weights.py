@@ -55,7 +55,8 @@ class Trap:
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda c: c.update(format_version=3), "format version 3 is newer"),
+        (lambda c: c.update(format_version=4), "format version 4 is newer"),
+        (lambda c: c.update(format_version=3), "lacks an estimator or a detector"),
         (lambda c: c.pop("format"), "not an unfolded weights file"),
         (lambda c: c.pop("depth"), "'depth' is missing"),
         (lambda c: c.update(depth=2), "does not fit"),

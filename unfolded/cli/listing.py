@@ -21,7 +21,9 @@ def show(arguments: Sequence[str]) -> None:
     names = [argument.rpartition("=")[2] for argument in arguments]
     for name in names:
         if name not in LINKS and name not in METHODS:
-            raise unknown("link or receiver", name, [*LINKS, *METHODS])
+            raise unknown(
+                "link or receiver", name, [*LINKS, *METHODS], "`unfolded list` shows them."
+            )
         _show_one(name)
     if names:
         return

@@ -21,13 +21,14 @@ from unfolded.evaluation.mismatch import Mismatch
 from unfolded.evaluation.monte_carlo import Stop
 from unfolded.formats.files import read_text
 from unfolded.links import LINKS, link_class
+from unfolded.receivers import RECEIVERS
 from unfolded.receivers.names import METHODS, default_keys
 from unfolded.reporting.tracking import WandbSettings
 from unfolded.settings import Settings
 from unfolded.training.settings import TrainerSettings
 
 CONFIG_MODULE = "unfolded.conf"
-_NAMED: dict[str, Any] = {"link": LINKS, "receiver": METHODS}
+_NAMED: dict[str, Any] = {"link": LINKS, "receiver": RECEIVERS}
 _FIXED = {kind.prefix[:-1]: kind for kind in (TrainerSettings, Stop, Mismatch, WandbSettings)}
 _SUFFIXES = ".yaml", ".yml"
 
@@ -98,7 +99,12 @@ class ClassSource(_Source):
 
     def is_config(self, config_path: str) -> bool:
         group, name = _split(config_path)
-        return (group in _NAMED and not name.isidentifier()) or super().is_config(config_path)
+        is_part = group == "receiver" and name in METHODS  # not listed, so no glob() takes it
+        return (
+            is_part
+            or (group in _NAMED and not name.isidentifier())
+            or super().is_config(config_path)
+        )
 
     def load(self, group: str, name: str) -> tuple[Any, str | None]:
         if group in _FIXED:

@@ -293,8 +293,9 @@ class MimoUplink(Link):
         seconds = (1 + self.cyclic_prefix / self.subcarriers) / self.subcarrier_spacing_hz
         slot = self.rows, self.antennas // self.rows, self.symbols, seconds
         motion = self.carrier_hz, self.speed_km_h / 3.6
-        band = self.tones, self.subcarriers, self.subcarrier_spacing_hz
-        return Scene(*slot, *motion, *band, self.clusters, math.radians(self.angle_spread_deg))
+        band = self.subcarriers, self.subcarrier_spacing_hz
+        rays = self.clusters, math.radians(self.angle_spread_deg)
+        return Scene(*slot, *motion, self.tones, *band, *rays)
 
     def paths(self) -> tuple[list[Hop], bool]:
         """None: no formula gives these channels' statistics, so `prior` measures them."""
