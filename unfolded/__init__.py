@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from unfolded.evaluation.metrics import score
     from unfolded.evaluation.results import Result
     from unfolded.evaluation.results_csv import read_results
+    from unfolded.interop.receive import receive
     from unfolded.interop.sionna_block import sionna_estimator
     from unfolded.links import make_link
     from unfolded.links.base import Link
@@ -73,6 +74,7 @@ __all__ = [
     "plot",
     "read_channels",
     "read_results",
+    "receive",
     "save_weights",
     "score",
     "sionna_estimator",
@@ -98,6 +100,7 @@ _MODULES = (
     "evaluation.results_csv",
     "reporting.curves",
     "runs.channels",
+    "interop.receive",
     "interop.sionna_block",
     "runs.evaluation",
     "runs.training",

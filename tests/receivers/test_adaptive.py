@@ -11,7 +11,7 @@ from unfolded import make_link, make_receiver, score
 from unfolded.evaluation.metrics import channel_errors
 from unfolded.priors.adapted import AdaptedPrior, Likelihood
 from unfolded.priors.delays import DelayGrid, Sampling
-from unfolded.receivers.mimo_evidence import Slot
+from unfolded.receivers.adaptive_array import problem_of
 
 SLOT = {"subcarriers": 96, "cyclic_prefix": 7, "subcarrier_spacing_hz": 60e3, "antennas": 8}
 
@@ -60,9 +60,9 @@ def test_the_datas_gradient_is_that_of_the_likelihood_with_the_symbols_summed_ou
     observation, truth = link.draw(1, 3.0, precision="double")
     operator = link.operator(observation)
     channel = link.at_data(truth.channels["end_to_end"]).flatten(3).requires_grad_()
-    slot, error = Slot(operator), torch.zeros(1, 1, 1, dtype=torch.float64)
+    slot, noise = problem_of(operator).whole, operator.noise_variance
     with torch.no_grad():
-        found, _ = slot.data_gradient(slot.detect(channel, error, None))
+        found, _ = slot.data_gradient(slot.detect(channel, noise, None))
     points = torch.tensor(link.constellation.points)[:, None, None] * link.data_power**0.5
     sent = points + link.at_data(observation.pilots).flatten()
     heard = link.at_data(operator.by_antenna(operator.received)).flatten(2)
@@ -84,7 +84,9 @@ def test_it_finds_the_doppler_and_reads_none_of_the_links_statistics():
     receiver, misled = make_receiver("adaptive"), link_with(speed_km_h=0, delay_spread_ns=1e4)
     close(receiver(replace(observation, link=misled))[-1].llr, receiver(observation)[-1].llr)
     layer = unfolded.Layer(0, observation.noise_variance[:, None])
-    belief = receiver.start(misled.operator(replace(observation, link=misled)), layer).belief
+    belief = (
+        receiver.start(misled.operator(replace(observation, link=misled)), layer).fits[0].belief
+    )
     found = belief.spread.square().mean().sqrt()
     wanted = 2 * np.pi * observation.link.scene.cycles_a_symbol / np.sqrt(2)
     assert float(found) == pytest.approx(wanted, rel=0.15)

@@ -196,3 +196,24 @@ def inverse(factor: Tensor) -> Tensor:
     """Of the matrix whose Cholesky factor this is."""
     root = torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False)
     return root.mH @ root
+
+
+def fixed_point(
+    update: Callable[[Tensor], Tensor], start: Tensor, goal: float, most: int
+) -> Tensor:
+    """Solve x = update(x) by Anderson's mixing, until a step's mean square is below `goal`.
+
+    For an affine `update` it equals GMRES, so it converges where plain repetition would not.
+    """
+    current, images, steps = start, [], []
+    for _ in range(most):
+        images.append(update(current))
+        steps.append((images[-1] - current).flatten(1))
+        if start.is_meta or steps[-1].abs().square().mean(1).max() < goal:
+            return images[-1]
+        rows = torch.stack(steps, 1).to(torch.complex128)
+        gram = rows.conj() @ rows.mT
+        shares = solve_ridge(gram, torch.ones_like(gram[:, 0]), gram[:, -1, -1:].real * 1e-6 + TINY)
+        shares = (shares / shares.sum(1, keepdim=True)).to(start.dtype)
+        current = (shares[:, None] @ torch.stack(images, 1).flatten(2)).view(start.shape)
+    return current

@@ -31,6 +31,11 @@ Count = Annotated[int, Field(ge=0)]
 _FITTED, _FITTED_AT_ONCE = 1024, 32
 
 
+def panel_rows(antennas: int) -> int:
+    """The rows of the most nearly square panel of so many antennas."""
+    return max(n for n in range(1, math.isqrt(antennas) + 1) if antennas % n == 0)
+
+
 class MimoUplink(Link):
     """Users with one antenna each send a slot to a panel. Each tone is multiplied by its gain.
 
@@ -135,8 +140,7 @@ class MimoUplink(Link):
     @property
     def rows(self) -> int:
         """Of the panel: `antenna_rows`, or as many as make it most nearly square."""
-        divisors = (n for n in range(1, math.isqrt(self.antennas) + 1) if self.antennas % n == 0)
-        return self.antenna_rows or max(divisors)
+        return self.antenna_rows or panel_rows(self.antennas)
 
     @cached_property
     def tones(self) -> np.ndarray:

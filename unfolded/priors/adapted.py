@@ -19,11 +19,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.dsp.solvers import cholesky
+from unfolded.dsp.solvers import cholesky, fixed_point
 from unfolded.dsp.tensors import TINY, constant, identity, power
 from unfolded.priors.beams import along, eigenbeams
 from unfolded.priors.delays import DelayGrid, Sampling
-from unfolded.priors.motion import USUAL_SPREAD, Components, components, measured_spread
+from unfolded.priors.motion import (
+    MOST_COMPONENTS,
+    USUAL_SPREAD,
+    Components,
+    components,
+    measured_spread,
+)
+from unfolded.priors.phase import smoothed_phase
 
 # From the variances at unit noise, the correlation and s, each (B, U, A, D), to the next variances.
 Update = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -33,6 +40,8 @@ _LEAST_SNR = 0.05
 # The SNR, summed over beams, at which a direction in delay counts half for the beams.
 _HALF_WEIGHT = 4.0
 _FIRST_VARIANCE = 0.01
+# Where pilots are not orthogonal, the estimate is refined until it moves by this much noise.
+_SETTLED, _MOST_REFINEMENTS = 0.02, 8
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,7 @@ class Likelihood:
         weights: (B, U, T'), its curvature, as a mean over all tones.
         noise: (B, U, A, A), the gradient's covariance, over what those weights imply.
         stretch: the exponent of that ratio by which a step in a beam is lengthened.
+        components: the most components over time that the rows can tell apart.
     """
 
     rows: np.ndarray
@@ -53,6 +63,7 @@ class Likelihood:
     weights: Tensor
     noise: Tensor
     stretch: float = 0.0
+    components: int = MOST_COMPONENTS
 
 
 @dataclass(frozen=True)
@@ -63,6 +74,10 @@ class View:
     seen: Tensor
     noise: Tensor
     parts: Components
+    phase: Tensor
+    phase_variance: Tensor
+    # Gives `seen` from an estimate's amplitudes, where one step does not reach the exact estimate.
+    again: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +85,8 @@ class BeamBelief:
     """The adapted prior, and the estimate under it."""
 
     spread: Tensor  # of the Doppler, (B, U)
+    phase: Tensor  # (B, U, T)
+    phase_variance: Tensor  # (B, T)
     beams: Tensor  # (B, U, A, A)
     variances: Tensor  # γ, (B, U, A, D)
     subspace: Tensor | None  # (B, U, M, R), while the sampling stays the same
@@ -79,34 +96,93 @@ class BeamBelief:
     directions: Tensor  # (B, U, R, D)
 
 
+@dataclass(frozen=True)
+class Alignment:
+    """Where each user's channel lies in delay and in frequency.
+
+    Attributes:
+        ramp: (B, U, K), the response of the delay at which the grid's 0 lies.
+        offset: (B, U), the frequency offset in radians a symbol. Without it, no phase is followed.
+    """
+
+    ramp: Tensor | None = None
+    offset: Tensor | None = None
+
+
 class AdaptedPrior:
-    """For one slot layout. `rows` is that of the antenna panel."""
+    """The prior of a batch of slots with `symbols` OFDM symbols, on a panel of so many `rows`."""
 
-    def __init__(self, grid: DelayGrid, symbols: int, rows: int) -> None:
+    def __init__(
+        self, grid: DelayGrid, symbols: int, rows: int, alignment: Alignment | None = None
+    ) -> None:
         self.grid, self._symbols, self._rows = grid, symbols, rows
+        self._ramp, self._offset = vars(alignment or Alignment()).values()
+        # A long frame is taken to have been laid out for a channel that lasts it.
+        self._usual_spread = USUAL_SPREAD * (1 if self._offset is None else min(1, 14 / symbols))
 
-    def view(self, belief: BeamBelief | None, evidence: Likelihood) -> View:
+    def view(
+        self,
+        belief: BeamBelief | None,
+        evidence: Likelihood,
+        around: Callable[[Tensor], Likelihood] | None = None,
+    ) -> View:
         """A Newton step from `belief`, as if every tone of the sampling had the mean weight.
 
         That keeps the noise white. Where the weights differ, later steps make up for it: the
-        gradient is exact, so they end at the exact estimate.
+        gradient is exact, so they end at the exact estimate. Given the evidence `around` any
+        response on its rows, `adapt` takes those steps itself.
         """
         weights, sampling, noise = evidence.weights, evidence.sampling, evidence.noise
-        rows = constant(evidence.rows, weights)
-        spread = belief.spread if belief else torch.full_like(weights[..., 0], USUAL_SPREAD)
-        parts = components(spread, weights, rows, self._symbols)
-        step = _over_time(parts.filters, evidence.gradient)
-        step = _over_last(step, constant(sampling.analysis, step))
-        if belief is None:
-            return View(sampling, step, noise, parts)
-        if evidence.stretch:
+        rows, (phase, phase_variance) = (
+            constant(evidence.rows, weights),
+            self._phase(belief, evidence),
+        )
+        spread = belief.spread if belief else torch.full_like(weights[..., 0], self._usual_spread)
+        parts = components(spread, weights, rows, phase, evidence.components)
+
+        def step(gradient: Tensor) -> Tensor:
+            by_part = _over_time(parts.filters, gradient)
+            by_part = (
+                by_part if self._ramp is None else by_part * self._ramp.conj()[:, :, None, None]
+            )
+            return _over_last(by_part, constant(sampling.analysis, by_part))
+
+        def known(shapes: Tensor, amplitudes: Tensor) -> Tensor:
+            carried = (parts.filters * weights[:, :, None]) @ shapes[:, :, rows]
+            turned = _over_time(carried, amplitudes.detach()) * constant(sampling.turns, weights)
+            return _over_last(turned, constant(sampling.atoms, weights).mT)
+
+        def again(amplitudes: Tensor) -> Tensor:
+            assert around is not None
+            response = self._response(parts.shapes[:, :, rows], amplitudes)
+            return step(around(response).gradient) + known(parts.shapes, amplitudes)
+
+        seen = step(evidence.gradient)
+        if belief and evidence.stretch:
             scale = along(noise, belief.beams).clamp(0.1, 1) ** -evidence.stretch
             stretch = (belief.beams * scale[..., None, :]) @ belief.beams.mH
-            step, noise = _over_antennas(stretch, step), stretch @ noise @ stretch
-        carried = (parts.filters * weights[:, :, None]) @ belief.parts.shapes[:, :, rows]
-        known = _over_time(carried, belief.amplitudes.detach()) * constant(sampling.turns, step)
-        known = _over_last(known, constant(sampling.atoms, step).mT)
-        return View(sampling, step + known, noise, parts)
+            seen, noise = _over_antennas(stretch, seen), stretch @ noise @ stretch
+        seen = seen + known(belief.parts.shapes, belief.amplitudes) if belief else seen
+        return View(sampling, seen, noise, parts, phase, phase_variance, again if around else None)
+
+    def _phase(self, belief: BeamBelief | None, evidence: Likelihood) -> tuple[Tensor, Tensor]:
+        """The phase at which each row of the evidence matches the channel's level, smoothed."""
+        weights = evidence.weights
+        time = torch.arange(self._symbols, dtype=weights.dtype, device=weights.device)
+        if belief is None or self._offset is None:
+            offset = torch.zeros_like(weights[..., 0]) if self._offset is None else self._offset
+            return offset[..., None] * time, torch.zeros_like(time).expand(len(weights), -1)
+        rows, parts = constant(evidence.rows, weights), self._on_tones(belief.amplitudes.detach())
+        shapes, level = belief.parts.shapes[:, :, rows], parts[:, :, :, :1].conj().resolve_conj()
+        shared = (level * constant(evidence.sampling.weights, weights)[:, None, None] * parts).sum(
+            (2, 4)
+        )
+        match = (evidence.gradient @ level.mT).sum((2, 4)) + weights * (shapes @ shared[..., None])[
+            ..., 0
+        ]
+        match = match * shapes[..., 0].conj()
+        measured = belief.phase[:, :, rows] + match.angle()
+        return smoothed_phase(measured, 2 * match.abs(), rows, self._offset, self._symbols)
 
     def adapt(self, belief: BeamBelief | None, view: View, update: Update | None) -> BeamBelief:
         """Fit the beams, estimate the channel, measure the Doppler, and `update` the variances."""
@@ -126,38 +202,50 @@ class AdaptedPrior:
         floor = variances.detach().sum(-1, keepdim=True) * gain * torch.finfo(gain.dtype).eps
         noise = along(view.noise, beams)[..., None].clamp_min(1e-6) + floor
         whiten = beams.mH * noise.rsqrt()
-        seen, snr = _over_antennas(whiten, reduced), variances * (gain / noise)
+        snr, back = variances * (gain / noise), constant(sampling.turns, gain).conj()
 
         ratios = view.parts.gains / gain[..., 0]
         is_worthwhile = ratios * snr.detach().sum((2, 3))[..., None] > _LEAST_SNR
         ratios = torch.cat([torch.ones_like(gain[..., 0]), (ratios * is_worthwhile)[..., 1:]], -1)
         gram = _over_last(atoms[:, :, None] * snr[..., None, :], atoms.mH)
-        factor = cholesky(gram, 1.0)
-        rejected = _reject(gram, factor, ratios, seen)
-        amplitudes = (
-            _over_last(rejected * ratios[:, :, None, :, None], atoms.conj()) * snr[..., None, :]
-        )
-        amplitudes = _over_antennas(beams * noise.sqrt().mT, amplitudes)
+        factors = _factors(gram, ratios)
+
+        def estimate(reduced: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            seen = _over_antennas(whiten, reduced)
+            rejected = _reject(factors, seen)
+            by_beam = (
+                _over_last(rejected * ratios[:, :, None, :, None], atoms.conj()) * snr[..., None, :]
+            )
+            return seen, rejected, _over_antennas(beams * noise.sqrt().mT, by_beam) * back
+
+        if again := view.again:
+            with torch.no_grad():
+                exact = fixed_point(
+                    lambda seen: again(estimate(_over_last(seen, subspace.conj()))[2]),
+                    *(view.seen, _SETTLED, _MOST_REFINEMENTS),
+                )
+            view, reduced = replace(view, seen=exact), _over_last(exact, subspace.conj())
+        seen, rejected, amplitudes = estimate(reduced)
 
         diagonal = gram.detach().diagonal(dim1=-2, dim2=-1).real
-        spread = measured_spread(view.parts, seen.transpose(2, 3).flatten(3), diagonal.flatten(2))
+        by_part = seen.transpose(2, 3).flatten(3)
+        spread = measured_spread(view.parts, by_part, diagonal.flatten(2), self._usual_spread)
         if update:
             # Outside the subspace, C⁻¹ changes nothing.
             whole = _over_antennas(whiten, view.seen) + _over_last(rejected - seen, subspace.mT)
-            sensitivity = _sensitivity(factor, exact_atoms)
+            sensitivity = _sensitivity(factors[0], exact_atoms)
             variances = update(snr, _correlation(sampling, whole, ratios, sensitivity), sensitivity)
             variances = variances * (noise / gain * constant(sampling.unambiguous, gain))
-        each, back = (
-            diagonal[:, :, :, None] * ratios[:, :, None, :, None],
-            constant(sampling.turns, gain).conj(),
-        )
+        each = diagonal[:, :, :, None] * ratios[:, :, None, :, None]
         return BeamBelief(
             spread,
+            view.phase,
+            view.phase_variance,
             beams,
             variances,
             subspace,
             replace(view.parts, gains=ratios * gain[..., 0]),
-            amplitudes * back,
+            amplitudes,
             each / (1 + each) * noise[..., None],
             atoms.conj() * (profile[:, :, None] / (strength[..., None] + TINY)) * back[:, 0],
         )
@@ -166,17 +254,21 @@ class AdaptedPrior:
         """The estimate (B, U, A, T, K), or its `rows` alone."""
         shapes = belief.parts.shapes
         shapes = shapes if rows is None else shapes[:, :, constant(rows, shapes)]
+        return self._response(shapes, belief.amplitudes)
+
+    def _response(self, shapes: Tensor, amplitudes: Tensor) -> Tensor:
         if shapes.shape[2] < shapes.shape[3]:
-            return self._on_tones(_over_time(shapes, belief.amplitudes))
-        return _over_time(shapes, self._on_tones(belief.amplitudes))
+            return self._on_tones(_over_time(shapes, amplitudes))
+        return _over_time(shapes, self._on_tones(amplitudes))
 
     def error_power(self, belief: BeamBelief) -> Tensor:
         """The variance of the error of each entry of `response`."""
         shares, shapes = power(belief.beams), power(belief.parts.shapes)
-        by_tone = power(self._on_tones(belief.directions))
+        by_tone = power(self._on_tones(belief.directions[:, :, None])[:, :, 0])
         by_tone = by_tone / (by_tone.sum(-1, keepdim=True) + TINY)
         seen = _over_time(shapes, _over_last(_over_antennas(shares, belief.error), by_tone))
         unseen = (1 - shapes @ belief.parts.gains[..., None]).clamp_min(1e-8)
+        unseen = unseen + belief.phase_variance[:, None, :, None]
         energy = shares @ belief.variances.detach().sum(-1, keepdim=True) / len(self.grid.tones)
         return seen.addcmul_(energy[..., None], unseen[:, :, None])
 
@@ -190,29 +282,32 @@ class AdaptedPrior:
         """The delays are evenly spaced, so their responses are part of one Fourier transform."""
         grid, size = self.grid, self.grid.transform_size
         spectrum = torch.fft.fft(amplitudes, size).index_select(-1, constant(grid.bins, amplitudes))
-        return spectrum * constant(grid.responses, amplitudes)[0]
+        first = constant(grid.responses, amplitudes)[0]
+        return spectrum * (first if self._ramp is None else first * self._ramp[:, :, None, None])
 
 
 def _periodogram(view: View) -> Tensor:
     """The first variances, alike in all beams, at a gain of 1."""
     noise, sampling = _mean_diagonal(view.noise)[..., None, None], view.sampling
-    energy = power(_over_last(view.seen[:, :, :, :1], constant(sampling.atoms, noise).conj())).mean(
-        2
-    )
+    level, atoms = view.seen[:, :, :, :1], constant(sampling.atoms, noise)
+    energy = power(_over_last(level, atoms.conj())).mean(2)
     variances = (energy - noise).clamp_min(0) / 2 + _FIRST_VARIANCE * noise
-    return (variances * constant(sampling.unambiguous, noise)).expand(
-        -1, -1, view.seen.shape[2], -1
-    )
+    return (variances * constant(sampling.unambiguous, noise)).expand(-1, -1, level.shape[2], -1)
 
 
-def _reject(gram: Tensor, factor: Tensor, ratios: Tensor, seen: Tensor) -> Tensor:
-    """C⁻¹·y for each component over time, whose prior is the first one's times its ratio."""
-    rejected = list(seen.unbind(3))
-    for index, ratio in enumerate(ratios.unbind(-1)):
-        if ratio.is_meta or ratio.any():
-            own = cholesky(gram * ratio[..., None, None, None], 1.0) if index else factor
-            rejected[index] = _solve(own, rejected[index])
-    return torch.stack(rejected, 3)
+def _factors(gram: Tensor, ratios: Tensor) -> dict[int, Tensor]:
+    """The factor of C for each component in use, whose prior is the first one's times its ratio."""
+    return {
+        index: cholesky(gram * ratio[..., None, None, None] if index else gram, 1.0)
+        for index, ratio in enumerate(ratios.unbind(-1))
+        if ratio.is_meta or ratio.any()
+    }
+
+
+def _reject(factors: dict[int, Tensor], seen: Tensor) -> Tensor:
+    """C⁻¹·y for each component over time."""
+    parts = enumerate(seen.unbind(3))
+    return torch.stack([_solve(factors[n], x) if n in factors else x for n, x in parts], 3)
 
 
 def _solve(factor: Tensor, target: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A fine grid of delays, and what a set of tones sees of it."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,13 +19,14 @@ class DelayGrid:
     """D delays, at half the resolution of the band, from just before 0 to a quarter of a symbol.
 
     Attributes:
+        lead: how many cells of the band's resolution the grid begins before 0.
         responses: (D, tones), each of unit energy.
         rank: R, of the subspace in which one user's channel is first sought.
     """
 
-    def __init__(self, tones: np.ndarray, prefix_share: float) -> None:
+    def __init__(self, tones: np.ndarray, prefix_share: float, least_lead: int = 1) -> None:
         self.tones, self.span = tones, int(tones[-1] - tones[0] + 1)
-        self.lead = math.ceil(self.span / 64)
+        self.lead = max(math.ceil(self.span / 64), min(least_lead, self.span // 12))
         cells = min(max(self.span / 4, prefix_share * self.span + 2 * self.lead, 6), self.span)
         self.delays = np.arange(math.ceil(cells * _ATOMS_A_CELL)) / _ATOMS_A_CELL - self.lead
         self.responses = self.waves(tones) / math.sqrt(len(tones))
@@ -37,27 +39,36 @@ class DelayGrid:
 
 
 class Sampling:
-    """The grid as each user's tones see it: `masks` is (U or 1, tones), `spacing` tones apart.
+    """The grid as each user's tones see it.
 
     On those tones the delays span M dimensions, about half as many. Measured from the middle of an
     even comb, their inner products are real, and so is all the linear algebra that follows. A
     null at DC makes a comb uneven, and that algebra complex. In a full band it hardly counts.
 
+    Args:
+        weights: (U or 1, tones), in proportion to what is known of each tone.
+        spacing: (U,) or one. Delays that differ by a symbol's length over this look alike.
+
     Attributes:
         atoms: (U, M, D). Each delay's response in a basis of that span, of unit norm.
         turns: (U, 1, 1, D), the phase that the move to the middle gives each delay.
         analysis: (U, tones, M), from a gradient on the tones to a step in that basis.
-        unambiguous: (D,), 1 for the delays that the comb can tell apart.
+        unambiguous: (U, 1, D), 1 for the delays that the comb can tell apart.
     """
 
-    def __init__(self, grid: DelayGrid, masks: np.ndarray, spacing: int = 1) -> None:
+    def __init__(self, grid: DelayGrid, weights: np.ndarray, spacing: Any = 1) -> None:
+        self.weights = weights / weights.mean(1, keepdims=True)
         atoms, turns, analysis = [], [], []
-        for mask in masks:
-            tones = grid.tones[mask]
+        for own in self.weights:
+            mask = own > 0
+            tones, shares = grid.tones[mask], own[mask] / len(own)
             middle = (tones[0] + tones[-1]) / 2
             seen = grid.waves(tones - middle)
-            gram, is_even = seen.conj() @ seen.T / len(tones), len(set(np.diff(tones))) < 2
-            values, vectors = np.linalg.eigh(gram.real if is_even or spacing == 1 else gram)
+            gram = (seen.conj() * shares) @ seen.T
+            is_real = np.abs(gram.imag).max() < 1e-9 or (
+                mask.all() and np.ptp(own) == 0 and grid.span - len(own) < 2
+            )
+            values, vectors = np.linalg.eigh(gram.real if is_real else gram)
             is_kept = values[::-1] > _LEAST_EIGENVALUE
             roots, vectors = np.sqrt(np.abs(values[::-1])), vectors[:, ::-1] * is_kept
             turns.append(grid.waves(np.array([middle])).T[None])
@@ -67,7 +78,7 @@ class Sampling:
         size = int(np.any(atoms, (0, 2)).sum())
         self.atoms, self.turns = np.stack(atoms)[:, :size], np.stack(turns)
         self.analysis = np.stack(analysis)[..., :size]
-        reach = max(grid.span / spacing, grid.lead + 1)
+        reach = np.maximum(grid.span / np.reshape(spacing, (-1, 1, 1)), grid.lead + 1)
         self.unambiguous = (grid.delays + grid.lead < reach).astype(float)
         self._start = np.random.RandomState(0).randn(size, size).astype(self.atoms.dtype)
         self._rank = min(size, grid.rank)
