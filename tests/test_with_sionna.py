@@ -42,7 +42,8 @@ def resource_grid(**changes):
 def through_sionna(grid, noise=0.01, blocks=4):
     """Our channels and symbols, mapped by Sionna. Gives y, and h as an estimator returns it."""
     _, truth = small_link("mimo_uplink", **SLOT, antennas=8).draw(blocks, 0.0)
-    sent = ResourceGridMapper(grid)(truth.symbols.reshape(blocks, 2, 2, -1))
+    symbols = truth.symbols.reshape(blocks, 2, 2, -1).repeat(1, 1, 1, 2)
+    sent = ResourceGridMapper(grid)(symbols[..., : grid.num_data_symbols])
     channel = truth.channels["end_to_end"].transpose(1, 2).unflatten(2, (2, 2))[:, None]
     y = unfolded.Random(1).normal(blocks, 1, 8, 6, 56) * noise**0.5
     used = grid.effective_subcarrier_ind
@@ -75,26 +76,34 @@ def test_the_block_takes_any_scale_several_receivers_and_noise_by_antenna():
     scale = scale[..., None, None, None, None]
     close((found[0] / scale).transpose(0, 1), wanted[0], 1e-2)
     close((found[1] / scale**2).transpose(0, 1), wanted[1], 0.1)
-    assert all(part.isfinite().all() for part in estimator(0 * y, 0.0))
+    with pytest.warns(unfolded.SettingsWarning, match="nothing at all"):
+        assert all(part.isfinite().all() for part in estimator(0 * y, 0.0))
     with pytest.raises(InputError, match="y is"):
         estimator(y[..., 1:], 0.01)
     with pytest.raises(InputError, match="no is"):
         estimator(y, torch.ones(3))
 
 
-def test_an_unsupported_grid_is_refused_by_name():
+def test_a_grid_whose_pilots_cannot_give_each_channel_is_refused_by_name():
     mask = np.zeros((2, 2, 6, 48), bool)
     mask[:, :, 1] = True
     overlapping = PilotPattern(mask, np.ones((2, 2, 48), np.complex64))
-    mask[:, :, 1, ::2] = False
-    scattered = PilotPattern(mask, np.ones((2, 2, 24), np.complex64))
-    for pattern, name in (
-        ("empty", "EmptyPilotPattern"),
-        (overlapping, "turns"),
-        (scattered, "whole"),
-    ):
+    for pattern, name in (("empty", "EmptyPilotPattern"), (overlapping, "turns")):
         with pytest.raises(InputError, match=name):
             unfolded.sionna_estimator(resource_grid(pilot_pattern=pattern))
+
+
+def test_the_block_takes_pilots_that_are_scattered_among_the_data():
+    mask = np.zeros((2, 2, 6, 48), bool)
+    mask[:, :, 1, ::2] = mask[:, :, 4, 1::2] = True
+    turns = np.tile(np.eye(4, dtype=np.complex64) * 2, 12).reshape(2, 2, 48)
+    grid = resource_grid(pilot_pattern=PilotPattern(mask, turns))
+    y, channel = through_sionna(grid)
+    ours, theirs = (
+        (estimator(y, 0.01)[0] - channel).abs().square().mean()
+        for estimator in (unfolded.sionna_estimator(grid), LSChannelEstimator(grid, "lin"))
+    )
+    assert ours < theirs / 2
 
 
 def test_ls_linear_is_sionnas_linear_interpolation():
@@ -244,6 +253,7 @@ def test_without_sionna_the_message_says_what_to_install(monkeypatch):
         lambda: make_link("multi_relay", code_rate=0.5),
         lambda: make_link("mimo_uplink", profile="umi"),
         lambda: unfolded.sionna_estimator(None),
+        lambda: unfolded.sionna_receiver(None),
     ):
         with pytest.raises(InputError, match=r"pip install 'unfolded-relay\[sionna\]'"):
             call()

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from unfolded.evaluation.metrics import score
     from unfolded.evaluation.results import Result
     from unfolded.evaluation.results_csv import read_results
+    from unfolded.interop.pusch import sionna_receiver
     from unfolded.interop.receive import receive
     from unfolded.interop.sionna_block import sionna_estimator
     from unfolded.links import make_link
@@ -78,6 +79,7 @@ __all__ = [
     "save_weights",
     "score",
     "sionna_estimator",
+    "sionna_receiver",
     "train",
 ]
 
@@ -102,6 +104,7 @@ _MODULES = (
     "runs.channels",
     "interop.receive",
     "interop.sionna_block",
+    "interop.pusch",
     "runs.evaluation",
     "runs.training",
     "training.data",

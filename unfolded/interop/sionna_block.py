@@ -73,7 +73,10 @@ def as_arrays(grid: Any, y: Tensor, no: Any) -> tuple[Tensor, Tensor, np.ndarray
             f"y is {tuple(y.shape)}, not (batch, receivers, antennas, "
             f"{grid.num_ofdm_symbols} symbols, {grid.fft_size} subcarriers)"
         )
-    noise = torch.as_tensor(no, device=y.device)
+    try:
+        noise = torch.as_tensor(no, device=y.device)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"no must be the noise variance, not a {type(no).__name__}") from None
     if noise.dim() > 3 or any(n not in (1, m) for n, m in zip(noise.shape, y.shape, strict=False)):
         raise InputError(f"no is {tuple(noise.shape)}, but y is {tuple(y.shape)}")
     noise = noise.reshape(*noise.shape, *[1] * (3 - noise.dim())).expand(y.shape[:3])
