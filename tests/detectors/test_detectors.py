@@ -21,8 +21,8 @@ def slot(snr_db=12.0, blocks=2, seed=0, **changes):
 def by_tone(link, observation, truth):
     """y (B, N, antennas), H (B, N, antennas, users) and the noise's covariance on the data."""
     operator = link.operator(observation)
-    y = link.at_data(operator.by_antenna(operator.received)).flatten(2).mT
-    h = link.at_data(truth.channels["end_to_end"]).flatten(3).permute(0, 3, 2, 1)
+    y = link.at_data(operator.by_antenna(operator.received)).mT
+    h = link.at_data(truth.channels["end_to_end"]).permute(0, 3, 2, 1)
     noise = observation.noise_variance[0] * torch.eye(link.antennas, dtype=y.dtype)
     return y, h, noise.expand(*y.shape[:2], -1, -1)
 

@@ -59,13 +59,13 @@ def test_the_datas_gradient_is_that_of_the_likelihood_with_the_symbols_summed_ou
     link = small_link("mimo_uplink", users=1, training=training)
     observation, truth = link.draw(1, 3.0, precision="double")
     operator = link.operator(observation)
-    channel = link.at_data(truth.channels["end_to_end"]).flatten(3).requires_grad_()
+    channel = link.at_data(truth.channels["end_to_end"]).requires_grad_()
     slot, noise = problem_of(operator).whole, operator.noise_variance
     with torch.no_grad():
         found, _ = slot.data_gradient(slot.detect(channel, noise, None))
     points = torch.tensor(link.constellation.points)[:, None, None] * link.data_power**0.5
     sent = points + link.at_data(observation.pilots).flatten()
-    heard = link.at_data(operator.by_antenna(operator.received)).flatten(2)
+    heard = link.at_data(operator.by_antenna(operator.received))
     distances = (heard - channel[0] * sent).abs().square().sum(1) / observation.noise_variance
     (-distances).logsumexp(0).sum().backward()
     close(found, channel.grad / 2, 1e-4)

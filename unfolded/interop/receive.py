@@ -24,6 +24,8 @@ from unfolded.receivers.slot_fit import SlotEstimate
 
 # The grid of delays spans this share of a symbol, and begins at least so many cells early.
 _DELAY_SPAN, _LEAST_LEAD = 0.22, 3
+# With so few tones times √antennas, a fitted profile would mostly be one of the noise.
+_SMALL_SLOT = 112
 # Slots are run together until their channels hold this many values.
 _VALUES_AT_ONCE = 2**20
 
@@ -118,10 +120,13 @@ class GridRun:
         self._scale = self._scale * level
         told = noise[:, 0] / self._scale[:, 0, 0, 0] / self._scale[:, 0, 0, 0]
         pilots, data = grid.known(slots)
+        # Only a modulation ties the pilots' unit to anything.
+        self._unit = 1.0 if grid.constellations else float(pilots.abs().max())
+        pilots = pilots / self._unit
         whole = Slot(
             bands[0].layout, received / level, pilots, data.to(told), grid.constellations, told
         )
-        self._problem = GridProblem(whole, bands, rows, follows_phase=True)
+        self._problem = GridProblem(whole, bands, rows, follows_phase=True, plain_up_to=_SMALL_SLOT)
         self._fits: Fits = self._form.iterate(self._problem, None, 0)
         self.iterate(None, receiver.depth_on(_any_uplink()) if grid.constellations else 0)
 
@@ -139,8 +144,8 @@ class GridRun:
         found, scale = self._problem.estimate(self._fits), self._scale[:, None]
         noise = torch.stack([fit.disturbance.mean_power for fit in self._fits.values()]).mean(0)
         result = {
-            "channel": found.channel * scale,
-            "channel_variance": found.channel_variance * scale * scale,
+            "channel": found.channel * (gain := scale / self._unit),
+            "channel_variance": found.channel_variance * gain * gain,
             "noise_variance": noise * scale.square().mean((1, 2, 3, 4)),
         } | ({"llr": self.llr(found)} if self._problem.whole.constellations else {})
         if not all(values.isfinite().all() for values in result.values()):

@@ -65,7 +65,7 @@ class MimoOperator(Operator["MimoUplink"]):
         leaked: tuple[Tensor, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The LMMSE filter over the antennas of each tone, after soft cancellation."""
-        variance = self.link.at_data(self.by_antenna(spread)[:, :, 0]).flatten(2)
+        variance = self.link.at_data(self.by_antenna(spread)[:, :, 0])
         correction, error, _ = cancel_and_filter(
             *self.user_system(response, residual, noise), variance
         )
@@ -76,7 +76,7 @@ class MimoOperator(Operator["MimoUplink"]):
         """Hᴴ·H/σ² (B, U, U, N) and Hᴴ·`tones`/σ² (B, U, N), on the N tones that carry data."""
 
         def at_data(values: Tensor) -> Tensor:
-            return self.link.at_data(self.by_antenna(values)).flatten(-2)
+            return self.link.at_data(self.by_antenna(values))
 
         channel = at_data(response[:, :, 0].expand(-1, -1, *tones.shape[1:]))
         weighted = channel * at_data(noise.reciprocal().expand(tones.shape))[:, None]

@@ -20,10 +20,12 @@ from unfolded.links.base import Link, Prefix, every_block
 from unfolded.links.blocks import Channels
 from unfolded.links.caching import per_link
 from unfolded.links.design import learnable, scaled_to
+from unfolded.links.dmrs import Dmrs
 from unfolded.links.emissions import numbered
 from unfolded.links.limits import require_multiple, require_prefix, require_size
 from unfolded.links.mimo_operator import MimoOperator
 from unfolded.priors.separable import KroneckerBasis, SeparablePrior, sample_covariances
+from unfolded.settings import added
 
 Count = Annotated[int, Field(ge=0)]
 
@@ -40,7 +42,8 @@ class MimoUplink(Link):
     """Users with one antenna each send a slot to a panel. Each tone is multiplied by its gain.
 
     With `training=orthogonal`, the users take turns on the tones of the `pilot_symbols`. With
-    `superimposed`, each has data everywhere, and gives the share `pilot_power` to pilots on top.
+    `dmrs`, each sends a port of 5G's reference signal from each of them on. With `superimposed`,
+    each has data everywhere, and gives the share `pilot_power` to pilots on top.
     Every user sends unit mean power on the used tones, and `snr_db` is that over the noise of one
     antenna. `profile` is `clusters`, a table of delays, or Sionna's `umi`, `uma` or
     `cdl_a` to `cdl_e`.
@@ -70,9 +73,13 @@ class MimoUplink(Link):
     cyclic_prefix: Prefix = 44
     symbols: Annotated[int, Field(ge=1, le=140)] = 14
     subcarrier_spacing_hz: Annotated[float, Field(ge=1, le=1e8)] = 15e3
-    training: Literal["orthogonal", "superimposed"] = "orthogonal"
+    training: Literal["orthogonal", "superimposed", "dmrs"] = "orthogonal"
     pilot_symbols: Annotated[tuple[Count, ...], Field(min_length=1)] = (2, 11)
     pilot_power: Annotated[float, Field(ge=1e-4, le=0.99)] = 0.15
+    dmrs_type: Literal[1, 2] = added(1)
+    dmrs_length: Literal[1, 2] = added(1)
+    dmrs_ports: Annotated[tuple[Count, ...], Field(min_length=1)] | None = added(None)
+    dmrs_empty_groups: Annotated[int, Field(ge=1, le=3)] | None = added(None)
     carrier_hz: Annotated[float, Field(ge=1e6, le=1e12)] = 2.6e9
     speed_km_h: Annotated[float, Field(ge=0, le=1e4)] = 3.0
     clusters: Annotated[int, Field(ge=1, le=256)] = 12
@@ -83,19 +90,27 @@ class MimoUplink(Link):
     def check(self) -> None:
         if self.antennas % self.rows:
             require_multiple(self, "antennas", "antenna_rows")
-        if len(self.tones) < max(self.pilot_spacing, 2):
+        if self.training == "dmrs":
+            self._dmrs.check(self.users)
+            if self.is_designed:
+                raise InputError(
+                    "a design starts from link.training=orthogonal or superimposed, not dmrs"
+                )
+        if len(self.tones) < max(self.pilot_spacing, 12 if self.training == "dmrs" else 2):
             raise InputError(
                 f"link.subcarriers={self.subcarriers} and link.guard_tones leave {len(self.tones)} "
                 f"tones, too few for the pilots of link.users={self.users}"
             )
         require_prefix(self, min(self.cyclic_prefix, self.subcarriers), 1)
-        listed = self.pilot_symbols
-        if self.training == "orthogonal" and not (
+        listed = self._dmrs.rows.tolist() if self.training == "dmrs" else self.pilot_symbols
+        if self.training != "superimposed" and not (
             max(listed) < self.symbols and len(set(listed)) == len(listed) < self.symbols
         ):
             raise InputError(
-                f"link.pilot_symbols={list(listed)} must differ, lie below "
+                f"link.pilot_symbols={list(self.pilot_symbols)} must differ, lie below "
                 f"link.symbols={self.symbols}, and leave a symbol for data"
+                + f"; the pilots are on {listed}"
+                * (self.training == "dmrs")
             )
         require_size(
             self.block_values, "link.users, link.antennas, link.symbols and link.subcarriers"
@@ -109,13 +124,15 @@ class MimoUplink(Link):
             )
 
     def idle_keys(self) -> dict[str, str]:
-        other = "pilot_power" if self.training == "orthogonal" else "pilot_symbols"
+        others = ["pilot_symbols" if self.training == "superimposed" else "pilot_power"]
+        if self.training != "dmrs":
+            others += [key for key in type(self).model_fields if key.startswith("dmrs_")]
         return super().idle_keys() | {
             "channel_prior": "on mimo_uplink, whose prior is always fitted",
             "rician_k_db": "on mimo_uplink: link.profile=cdl_d has a line of sight",
             "path_delays": "on mimo_uplink, which never rounds them",
             "sample_rate_hz": "on mimo_uplink: set link.subcarrier_spacing_hz",
-            other: f"with link.training={self.training}",
+            **dict.fromkeys(others, f"with link.training={self.training}"),
         }
 
     def with_doppler(self, factor: float) -> Self:
@@ -159,23 +176,34 @@ class MimoUplink(Link):
         return self.training == "superimposed" or self.is_designed
 
     @property
+    def _dmrs(self) -> Dmrs:
+        ports = self.dmrs_ports or tuple(range(self.users))
+        return Dmrs(
+            self.dmrs_type, self.dmrs_length, self.pilot_symbols, ports, self.dmrs_empty_groups
+        )
+
+    @property
     def pilot_spacing(self) -> int:
-        """How many tones apart a user's pilots are."""
+        """How many tones apart a user's pilots are, or their cover code repeats."""
+        if self.training == "dmrs":
+            return 2 * self._dmrs.groups
         return 1 if self.is_superimposed else self.users
 
     @cached_property
-    def pilot_rows(self) -> np.ndarray:
-        """The OFDM symbols that carry pilots."""
-        return np.arange(self.symbols) if self.is_superimposed else np.sort(self.pilot_symbols)
+    def has_data(self) -> np.ndarray:
+        """(symbols, used tones)."""
+        if self.training == "dmrs":
+            return self._dmrs.pattern(self.symbols, len(self.tones))[1]
+        taken = () if self.is_superimposed else self.pilot_symbols
+        return ~np.isin(np.c_[: self.symbols], taken).repeat(len(self.tones), 1)
 
     @cached_property
-    def data_rows(self) -> np.ndarray:
-        taken = () if self.is_superimposed else self.pilot_symbols
-        return np.setdiff1d(np.arange(self.symbols), taken)
+    def _data_places(self) -> np.ndarray:
+        return np.flatnonzero(self.has_data)
 
     @property
     def data_power(self) -> float:
-        return 1.0 if self.training == "orthogonal" else 1 - self.pilot_power
+        return 1 - self.pilot_power if self.training == "superimposed" else 1.0
 
     @cached_property
     def _sequence(self) -> np.ndarray:
@@ -199,11 +227,13 @@ class MimoUplink(Link):
     @cached_property
     def pilot_grid(self) -> np.ndarray:
         """The pilots without a design, (users, symbols, used tones)."""
+        if self.training == "dmrs":
+            return self._sequence[0] * self._dmrs.pattern(self.symbols, len(self.tones))[0]
         return self._sequence * self._tile[..., self._in_tile]
 
     @property
     def symbol_count(self) -> int:
-        return self.users * len(self.data_rows) * len(self.tones)
+        return self.users * len(self._data_places)
 
     @property
     def coded_symbols(self) -> np.ndarray:
@@ -219,13 +249,13 @@ class MimoUplink(Link):
 
     def on_grid(self, values: Tensor) -> Tensor:
         """One value for each symbol (B, S), as (B, users, symbols, used tones)."""
-        values = values.unflatten(1, (self.users, -1, len(self.tones)))
-        slot = values.new_zeros(len(values), self.users, self.symbols, len(self.tones))
-        return slot.index_copy(2, constant(self.data_rows, values), values)
+        values = values.unflatten(1, (self.users, -1))
+        slot = scatter(values, constant(self._data_places, values), self.has_data.size)
+        return slot.unflatten(2, self.has_data.shape)
 
     def at_data(self, values: Tensor) -> Tensor:
-        """The OFDM symbols that carry data, of (..., symbols, used tones)."""
-        return values.index_select(-2, constant(self.data_rows, values))
+        """From (..., symbols, used tones) to the N places that carry data, (..., N)."""
+        return values.flatten(-2).index_select(-1, constant(self._data_places, values))
 
     def off_grid(self, grid: Tensor) -> Tensor:
         return self.at_data(grid).flatten(1)

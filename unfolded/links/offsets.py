@@ -45,6 +45,8 @@ def sample_times(link: Link) -> np.ndarray:
 @per_link
 def step_times(link: Link) -> np.ndarray | None:
     """The same for each step of the channels, if they have steps."""
+    if link.operator.has_users:
+        return sample_times(link).mean(1, keepdims=True)
     hops, within_symbol = link.paths()
     if link.antenna_count > 1 or len(hops[0].time) == 1:
         return None
@@ -57,10 +59,19 @@ def turn_samples(link: Link, samples: Tensor, frequency: Tensor) -> Tensor:
 
 def turn_channels(link: Link, channels: Channels, frequency: Tensor) -> Channels:
     """Where channels move, nothing tells an offset from a Doppler shift, so they include it."""
-    if (times := step_times(link)) is None or not link.setting("frequency_offset"):
+    if not link.setting("frequency_offset") or (times := step_times(link)) is None:
         return channels
     turn = rotation(frequency, constant(times, frequency))
     return {k: x if k == "sr" else x * per_block(turn, x) for k, x in channels.items()}
+
+
+def delay_channels(link: Link, channels: Channels, timing: Tensor) -> Channels:
+    """Where channels are tones, nothing tells an early window from late paths."""
+    if not (link.operator.has_users and link.setting("timing_offset")):
+        return channels
+    like = channels["end_to_end"].real
+    ramp = rotation(-timing.to(like), constant(link.tones / link.grid[1], like))  # type: ignore[attr-defined]
+    return {k: x * per_block(ramp, x) for k, x in channels.items()}
 
 
 def with_offsets(
@@ -71,7 +82,7 @@ def with_offsets(
         return samples, channels
     if not link._cuts_own_window:
         samples = window(samples, -offsets.timing, samples.shape[-1])
-    shift = offsets.frequency
+    shift, channels = offsets.frequency, delay_channels(link, channels, offsets.timing)
     return turn_samples(link, samples, shift), turn_channels(link, channels, shift)
 
 
@@ -85,6 +96,7 @@ def without_offsets(
     samples = window(
         turn_samples(link, observation.samples, -offsets.frequency), offsets.timing, size
     )
+    channels = delay_channels(link, channels, -offsets.timing)
     channels = turn_channels(link, channels, -offsets.frequency)
     if link.paths()[1]:  # the channel has a step for each sample, which moves with the window
         channels = {name: window(taps, offsets.timing, size) for name, taps in channels.items()}

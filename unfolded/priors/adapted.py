@@ -31,6 +31,7 @@ from unfolded.priors.motion import (
     measured_spread,
 )
 from unfolded.priors.phase import smoothed_phase
+from unfolded.priors.windows import window_variances
 
 # From the variances at unit noise, the correlation and s, each (B, U, A, D), to the next variances.
 Update = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -110,12 +111,20 @@ class Alignment:
 
 
 class AdaptedPrior:
-    """The prior of a batch of slots with `symbols` OFDM symbols, on a panel of so many `rows`."""
+    """The prior of a batch of slots with `symbols` OFDM symbols, on a panel of so many `rows`.
+
+    One that `is_plain` takes its variances from `priors.windows`, and ignores any update.
+    """
 
     def __init__(
-        self, grid: DelayGrid, symbols: int, rows: int, alignment: Alignment | None = None
+        self,
+        grid: DelayGrid,
+        symbols: int,
+        rows: int,
+        alignment: Alignment | None = None,
+        is_plain: bool = False,
     ) -> None:
-        self.grid, self._symbols, self._rows = grid, symbols, rows
+        self.grid, self._symbols, self._rows, self.is_plain = grid, symbols, rows, is_plain
         self._ramp, self._offset = vars(alignment or Alignment()).values()
         # A long frame is taken to have been laid out for a channel that lasts it.
         self._usual_spread = USUAL_SPREAD * (1 if self._offset is None else min(1, 14 / symbols))
@@ -188,6 +197,10 @@ class AdaptedPrior:
         """Fit the beams, estimate the channel, measure the Doppler, and `update` the variances."""
         sampling, gain = view.sampling, view.parts.gains[..., :1, None] + TINY
         variances = belief.variances if belief else _periodogram(view) / gain
+        if belief and self.is_plain:  # by now the other streams are out of the way
+            level, update = _mean_diagonal(view.noise)[..., None, None], None
+            plain = window_variances(self.grid, sampling, view.seen[:, :, :, 0] * level.rsqrt())
+            variances = (plain[:, :, None] * level / gain).expand_as(variances)
         profile = (variances.detach() * gain).sum(2) + _FIRST_VARIANCE / 10
         subspace = sampling.subspace(profile, belief.subspace if belief else None, bool(belief))
         exact_atoms = subspace.mH @ constant(sampling.atoms, subspace)

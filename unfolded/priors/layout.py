@@ -25,7 +25,9 @@ class Layout:
 
     Attributes:
         groups: runs of neighbouring pilot symbols that a cover code spans, or single ones.
+        components: how many components over time the pilots show on all their tones.
         spacing: (U,). Delays that differ by a symbol's length over this look alike on the pilots.
+        row_spacing: (U,), the same on one of the groups alone.
         is_exact: whether one step reaches the exact estimate, as with combs that do not overlap.
         clean: (T', K), true at the pilots on `pilot_rows` that lie under no data.
         covered: (U, K), true at the tones that a stream's pilots say anything about.
@@ -43,6 +45,10 @@ class Layout:
         self.has_covered_pilots = bool((energy.any(0) & data.any(0)).any())
         self.has_pilots_on_data_rows = len(self.other_rows) < len(self.pilot_rows)
         self.groups = _groups(pilots, self.pilot_rows)
+        counts = energy.any(0).sum(1)
+        full = np.flatnonzero(counts > 0.45 * counts.max())
+        is_preamble = len(full) < len(self.pilot_rows) and np.ptp(full) < len(counts) / 3
+        self.components = 1 if is_preamble else len(self.groups)
         used = (energy > 0).any(1) | data.any(1)
         self.data_sampling = _sampling(grid, used, [_period(grid.tones[own]) for own in used])
         if (data & (energy > 0)).any():  # under their own data, pilots count as spread everywhere
@@ -59,6 +65,9 @@ class Layout:
             self.is_exact = bool(is_apart and np.allclose(weights, separable, 0.01, 0))
             distances = [np.abs(grid.tones - np.c_[grid.tones[own > 0]]).min(0) for own in by_tone]
             self.covered = np.array(distances) <= np.maximum(periods, 4)[:, None]
+        fullest = energy[np.arange(len(energy)), (energy > 0).sum(2).argmax(1)] > 0
+        own_periods = [_period(grid.tones[own]) if own.sum() > 1 else 1 for own in fullest]
+        self.row_spacing = np.maximum(self.spacing, own_periods)
         self.is_covered = bool(self.covered.all())
         self.merging = np.array([np.isin(self.pilot_rows, group) for group in self.groups], complex)
         self.tapers = np.stack([_taper(grid.tones, own) for own in self.pilot_sampling.weights > 0])

@@ -30,9 +30,11 @@ class GridProblem:
     bands: Sequence[Band]
     panel_rows: int
     follows_phase: bool
+    plain_up_to: int = 0
 
     def fitter(self, index: int) -> SlotFit:
-        return SlotFit(self.bands[index].of(self.whole), self.panel_rows, self.follows_phase)
+        band = self.bands[index].of(self.whole)
+        return SlotFit(band, self.panel_rows, self.follows_phase, self.plain_up_to)
 
     def estimate(self, fits: Fits) -> SlotEstimate:
         return joined(self.whole, self.bands, [fit.estimate for fit in fits.values()])
@@ -102,6 +104,6 @@ def problem_of(operator: MimoOperator) -> GridProblem:
 
 @per_link
 def _bands(link: MimoUplink) -> list[Band]:
-    data = link.on_grid(torch.ones(1, link.symbol_count))[0].numpy() > 0
+    data = np.broadcast_to(link.has_data, link.pilot_grid.shape)
     pilots = np.ones(data.shape) if link.is_superimposed else link.pilot_grid
     return cut_into_bands(link.tones, pilots, data, link.cyclic_prefix / link.subcarriers, 1)

@@ -12,7 +12,7 @@ from unfolded.errors import InputError
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation, Truth
 from unfolded.links.impairments import rotation
-from unfolded.links.offsets import turn_channels, without_offsets
+from unfolded.links.offsets import delay_channels, turn_channels, without_offsets
 from unfolded.links.sfbc_relay import SfbcRelay, SfbcRelayOperator
 from unfolded.receivers.td_mmse import PilotData
 from unfolded.unfolding.method import ReceiverOptions
@@ -103,7 +103,9 @@ class Genie(Oracle):
             channels = {"end_to_end": PilotData().refine(operator, truth.symbols, certain, layer)}
         else:
             channels = operator.channels(operator.estimate_channel(truth.symbols, certain)[0])
-        channels = turn_channels(link, channels, offsets.frequency) if offsets else channels
+        if offsets:
+            channels = delay_channels(link, channels, offsets.timing)
+            channels = turn_channels(link, channels, offsets.frequency)
         symbols, variance = operator.detect(response, truth.symbols, certain)
         # The filter corrects the true symbol by what was received. Where nothing of a symbol
         # arrives there is no correction, and the truth itself must not pass for an estimate.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,6 +28,8 @@ _PILOT_PASSES = 3
 _MOST_REFITS = 3
 # Below this share of the received power, the noise is the arithmetic's own.
 _LEAST_NOISE = 1e-7
+# A channel that turns by so many radians between pilot symbols is the likelier cause of any misfit.
+_FAST = 1.0
 
 
 @dataclass(frozen=True)
@@ -60,10 +63,12 @@ class SlotFit:
         slot: as it was received. Its `noise` (B,) is what was told, and NaN if nothing was.
         rows: of the antenna panel.
         follows_phase: whether to seek frequency offsets and a common drift.
+        plain_up_to: the tones times √antennas up to which the prior is a plain one.
     """
 
-    def __init__(self, slot: Slot, rows: int, follows_phase: bool) -> None:
+    def __init__(self, slot: Slot, rows: int, follows_phase: bool, plain_up_to: int) -> None:
         self._slot, self._rows, self._follows_phase = slot, rows, follows_phase
+        self._is_plain = slot.layout.grid.span * slot.received.shape[1] ** 0.5 <= plain_up_to
         self._is_checked = not Backward.is_training()
 
     def start(self, update: VarianceUpdate, layer: Layer) -> Fit:
@@ -77,7 +82,7 @@ class SlotFit:
         alignment = Alignment(torch.polar(torch.ones_like(angles), angles), offset)
         least = raw.noise.nan_to_num(0.0) + _LEAST_NOISE * heard + TINY**2
         guess = spectrum.floor.amin((1, 2)) * (1 if layout.clean.any() else 0.1)
-        level = least + guess * raw.noise.isnan()
+        level = least + guess * ~(raw.noise > guess / 1000)
         disturbance = Disturbance(level, heard.new_ones(len(heard), raw.received.shape[2]))
         prior = self._prior(alignment)
         for refit in range(_MOST_REFITS + 1):
@@ -117,9 +122,8 @@ class SlotFit:
         return self._checked_step(slot, new) if self._is_checked else new
 
     def _prior(self, alignment: Alignment) -> AdaptedPrior:
-        return AdaptedPrior(
-            self._slot.layout.grid, self._slot.received.shape[2], self._rows, alignment
-        )
+        grid, symbols = self._slot.layout.grid, self._slot.received.shape[2]
+        return AdaptedPrior(grid, symbols, self._rows, alignment, self._is_plain)
 
     def _under(self, disturbance: Disturbance) -> Slot:
         return replace(
@@ -147,6 +151,7 @@ class SlotFit:
     ) -> Fit:
         snr = belief.variances.detach().sum((2, 3)) * belief.parts.gains[..., 0]
         scale = update.error_scale(layer, belief.error.sum((2, 3, 4)), snr)[..., None, None, None]
+        scale = torch.ones_like(scale) if prior.is_plain else scale
         response, error = _channel(prior, slot, belief, scale)
         detection, symbols = None, response.new_zeros(*response.shape[:2], 0)
         if len(slot.layout.data_rows):
@@ -198,15 +203,16 @@ class SlotFit:
             rows = slot.layout.pilot_rows
             pilots = slot.at(rows, slot.pilots)
             level = power(pilots).sum((2, 3)) / (pilots != 0).sum((2, 3))
-            left = self._spectrum(slot, on_pilots).excess() * (
+            left = self._spectrum(slot, on_pilots).excess(slot.at(rows, slot.noise).mean(1)) * (
                 fit.disturbance.mean_power[:, None] / level
             )
             has_paths = (left > found.channel_variance.mean((2, 3, 4))).any(1)
             fault = fault.masked_fill(has_paths, Fault.PATHS)
             if fit.detection and slot.constellations:
-                fault = fault.masked_fill(
-                    has_other_constellation(slot, fit.detection), Fault.MODULATION
-                )
+                is_other = has_other_constellation(slot, fit.detection)
+                is_fast = fit.belief.spread.amax(1) * np.diff(rows).max(initial=0) > _FAST
+                cause = torch.where(is_fast, Fault.DATA, Fault.MODULATION)
+                fault = torch.where(is_other, cause, fault)
             fault = fault.masked_fill(heard == 0, Fault.SILENCE)
         variance = found.channel_variance + left[..., None, None, None]
         found = replace(found, channel_variance=variance, fault=fault)

@@ -72,7 +72,7 @@ class DelaySpectrum:
 
     def strongest(self) -> Tensor:
         """The delay (B, U, 1) of each stream's strongest path, in symbols."""
-        reach = 1 / constant(self.layout.spacing, self.floor)[:, None]
+        reach = 1 / constant(self.layout.row_spacing, self.floor)[:, None]
         early = torch.where(reach < 0.3, (0.45 * reach).clamp_max(_EARLIEST), 0.5 * reach)
         is_inside = (self._delays >= -early) & (self._delays < reach - early)
         return self._delays[(self.profile * is_inside).argmax(2, keepdim=True)]
@@ -80,7 +80,7 @@ class DelaySpectrum:
     def shift(self) -> Tensor:
         """The delay (B, U, 1), in symbols, by which the grid must move to hold each first path."""
         grid, size, strongest = self.layout.grid, self.profile.shape[2], self.strongest()
-        reach = 1 / constant(self.layout.spacing, self.floor)[:, None]
+        reach = 1 / constant(self.layout.row_spacing, self.floor)[:, None]
         back = torch.arange(max(2, math.ceil(_LOOK_BACK * size)), device=strongest.device)
         before = self.profile.gather(2, ((strongest * size).round().long() - back) % size)
         is_path = before > torch.maximum(self.threshold, before[..., :1] * _SIDE_LOBES)
@@ -102,7 +102,7 @@ class DelaySpectrum:
         steps = math.ceil(8 * most * np.ptp(times))
         trials = self.floor.new_tensor(np.linspace(-most, most, 2 * steps + 1))
         apart = (self._delays - self.strongest() + 0.5) % 1 - 0.5
-        is_near = apart.abs() < (0.4 / constant(self.layout.spacing, apart)[:, None]).clamp_max(
+        is_near = apart.abs() < (0.4 / constant(self.layout.row_spacing, apart)[:, None]).clamp_max(
             1 / 16
         )
         wiener = (1 - self.floor / (self.profile + TINY)).clamp_min(0) * is_near
@@ -117,7 +117,11 @@ class DelaySpectrum:
         )
         return trials[(match + torch.logaddexp(small, wide - 1)).argmax(2)]
 
-    def excess(self) -> Tensor:
-        """The mean power (B, U) of what stands above the noise, in units of the noise."""
-        stands_out = self.profile > self.threshold * 1.5
-        return ((self.profile - self.floor) * stands_out).mean(2) / (self.floor[..., 0] + TINY)
+    def excess(self, noise: Tensor) -> Tensor:
+        """The mean power (B, U) of what stands above the floor, in units of it.
+
+        A fit takes some of the `noise` (B, 1) with it, so the floor is not taken to be lower.
+        """
+        floor = torch.maximum(self.floor, noise[..., None]) + TINY
+        stands_out = self.profile / floor > 1.5 * self.threshold / (self.floor + TINY)
+        return ((self.profile / floor - 1) * stands_out).mean(2)
