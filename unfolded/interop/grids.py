@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded.dsp.constellations import Constellation, Modulation, constellation
 from unfolded.errors import InputError, unknown
 
-_MOST_SYMBOLS, _MOST_STREAMS = 512, 32
+_MOST_SYMBOLS, _MOST_STREAMS, _WIDEST_SPAN = 512, 32, 2**16
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,10 @@ def checked_grid(received: Any, pilots: Any, modulation: Any, tones: Any, noise:
         raise InputError(f"received holds NaN or infinity, first at {place}")
     samples = samples if samples.dtype == torch.complex128 else samples.to(torch.complex64)
     slots, _, symbols, count = samples.shape
-    known = _numbers("pilots", pilots).to(samples)
+    known = _numbers("pilots", pilots)
+    if known.dtype == torch.bool:
+        raise InputError("pilots is a mask, but must hold the values that are sent")
+    known = known.to(samples)
     if (
         known.dim() != 4
         or len(known) not in (1, slots)
@@ -99,15 +102,22 @@ def _numbers(name: str, values: Any) -> Tensor:
         raise InputError(f"{name} must be an array of numbers") from None
 
 
+def _reals(name: str, values: Any) -> Tensor:
+    given = _numbers(name, values).to(torch.complex128)
+    if given.imag.any() or not given.isfinite().all():
+        raise InputError(f"{name} must be real and finite")
+    return given.real
+
+
 def _constellations(modulation: Any, streams: int) -> tuple[Constellation, ...] | None:
     if modulation is None:
         return None
     is_one = isinstance(modulation, str) or not isinstance(modulation, Sequence | np.ndarray)
-    names: Any = [modulation] if is_one else np.ravel(modulation).tolist()
+    names: Any = [modulation] if is_one else np.array(modulation, object).ravel().tolist()
     if len(names) not in (1, streams):
         raise InputError(f"modulation has {len(names)} names, but pilots has {streams} streams")
     names = [str(name).strip().lower().replace("-", "") for name in names]
-    for name in set(names) - set(get_args(Modulation)):
+    for name in sorted(set(names) - set(get_args(Modulation))):
         raise unknown("modulation", name, get_args(Modulation))
     return tuple(map(constellation, names * (streams // len(names))))
 
@@ -127,13 +137,15 @@ def _check_pilots(pilots: Tensor, has_modulation: bool) -> None:
 def _tones(tones: Any, count: int) -> np.ndarray:
     if tones is None:
         return np.arange(count) - count // 2
-    given = _numbers("tones", tones).cpu().numpy().real.ravel().astype(float)
+    given = _reals("tones", tones).cpu().numpy().ravel()
     steps = np.diff(given)
-    if len(given) != count or not (steps > 0).all() or not np.allclose(steps, steps.round()):
+    if len(given) != count or not (steps > 0.5).all() or (abs(steps - steps.round()) > 1e-3).any():
         raise InputError(
             f"tones must hold {count} distances from the carrier that rise by whole spacings, "
             "one for each tone. Sort the grid from the lowest frequency up."
         )
+    if (span := given[-1] - given[0]) > _WIDEST_SPAN:
+        raise InputError(f"tones span {span:.0f}, past {_WIDEST_SPAN}: give spacings, not hertz")
     return (given - given[count // 2]).round().astype(int)
 
 
@@ -141,13 +153,15 @@ def _noise(noise: Any, samples: Tensor) -> Tensor:
     slots, antennas = samples.shape[:2]
     if noise is None:
         return samples.real.new_full((slots, antennas), torch.nan)
-    given = _numbers("noise_variance", noise)
-    if given.is_complex() or not (given.isfinite() & (given >= 0)).all():
-        raise InputError("noise_variance must be real, finite and not negative: a power, not dB")
+    given = _reals("noise_variance", noise)
+    if (given < 0).any():
+        raise InputError("noise_variance must not be negative: a power, not dB")
     given = given.to(samples.real).reshape(*given.shape, *[1] * (2 - given.dim()))
     if given.dim() > 2 or len(given) not in (1, slots) or given.shape[1] not in (1, antennas):
         raise InputError(
             f"noise_variance is {tuple(np.shape(noise))}: it must be one value, ({slots},) "
             f"or ({slots}, {antennas})"
         )
+    if ((given == 0).any(1) & (given > 0).any(1)).any():
+        raise InputError("noise_variance is 0 at some antennas only; leave out a dead antenna")
     return given.expand(slots, antennas)
