@@ -13,7 +13,7 @@ VERBS = {
     "study": "measure the shipped weights against the papers, and under mismatch",
     "channels": "look at a file of measured channels, and convert it for link.channel_file",
     "simulate": "write observations and truth to a .npz or .mat file",
-    "detect": "run a receiver on blocks from a .npz or .mat file",
+    "detect": "run a receiver on blocks, or on any resource grid, from a .npz or .mat file",
     "benchmark": "measure speed against the printed equations and Sionna",
 }
 

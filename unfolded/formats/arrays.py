@@ -15,6 +15,7 @@ from unfolded.formats.files import replacing, require_file
 from unfolded.formats.sniffing import first_bytes, refuse_octave_text, require_text
 from unfolded.formats.text_table import TextTable, read_table
 from unfolded.formats.variables import Listing, Variable, list_hdf5, list_matlab
+from unfolded.formats.words import words_in
 
 MAX_VALUES = 2**28
 SUFFIXES = (".npy", ".npz", ".mat")
@@ -41,8 +42,10 @@ class ArrayFile:
     def names(self) -> list[str]:
         return list(self.variables)
 
-    def read(self, name: str, most: int = MAX_VALUES, finite: bool = True) -> np.ndarray:
-        """Read a variable, if it has at most `most` values."""
+    def read(
+        self, name: str, most: int = MAX_VALUES, finite: bool = True, empty: bool = False
+    ) -> np.ndarray:
+        """Read a variable, if it has at most `most` values. With `empty`, it may have none."""
         if name not in self.variables:
             found = ", ".join(self.names) or "none"
             raise InputError(f"{self.path}: no variable '{name}' (found: {found})")
@@ -57,11 +60,21 @@ class ArrayFile:
             raise InputError(f"{where} has shape {shape}, past the limit of {most:,} values")
         with self._reading():
             values = load()
-        if values.size == 0:
+        if values.size == 0 and not empty:
             raise InputError(f"{where} is empty")
         if finite:
             require_finite(where, values)
         return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+    def read_words(self, name: str) -> list[str]:
+        """Read a short text, or several: the rows of a char matrix, or the entries of a cell."""
+        with self._reading():
+            words = words_in(self.path, name)
+        if words is None:
+            is_matlab = self.path.suffix.lower() == ".mat"
+            how = "char or a cell of char: 'single quotes', or cellstr()" if is_matlab else "str"
+            raise InputError(f"{self.path}: '{name}' is not a short text. Save it as {how}.")
+        return words
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

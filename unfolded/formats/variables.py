@@ -1,8 +1,6 @@
 """The variables of MATLAB and HDF5 files, listed before any large one is loaded."""
 
 import math
-import struct
-import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -11,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfolded.errors import InputError
+from unfolded.formats.matlab_headers import headers, unpacked_bytes
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 _MAX_STRUCT_BYTES = 2**30
-_COMPRESSED = 15
 _MAX_DEPTH = 16
 
 
@@ -46,10 +44,10 @@ def list_matlab(path: Path, nested: bool) -> Listing:
     def load(name: str) -> np.ndarray:
         return scipy.io.loadmat(path, variable_names=[name])[name]
 
-    for index, (name, shape, kind) in enumerate(scipy.io.whosmat(path)):
+    for index, (name, shape, kind) in enumerate(headers(path)):
         if not nested or kind not in ("struct", "cell"):
             yield name, Variable(shape, kind.startswith(_MATLAB_NUMBERS), partial(load, name))
-        elif max(_unpacked_bytes(path, index), 8 * np.prod(shape, dtype=float)) > _MAX_STRUCT_BYTES:
+        elif max(unpacked_bytes(path, index), 8 * np.prod(shape, dtype=float)) > _MAX_STRUCT_BYTES:
             raise _too_large(path, name)
         else:
             yield from _leaves(name, load(name))
@@ -57,19 +55,6 @@ def list_matlab(path: Path, nested: bool) -> Listing:
 
 def _too_large(path: Path, name: str) -> InputError:
     return InputError(f"{path}: '{name}' is past the limit of 1 GiB for a struct or a cell")
-
-
-def _unpacked_bytes(path: Path, index: int) -> int:
-    """What the header of the file's variable number `index` declares."""
-    with path.open("rb") as stream:
-        stream.seek(126)
-        layout, size = "<II" if stream.read(2) == b"IM" else ">II", 0
-        for _ in range(index + 1):
-            stream.seek(size, 1)
-            kind, size = struct.unpack(layout, stream.read(8))
-        if kind == _COMPRESSED:
-            size = struct.unpack(layout, zlib.decompressobj().decompress(stream.read(1024), 8))[1]
-    return size
 
 
 def _leaves(name: str, values: np.ndarray) -> Listing:
@@ -158,14 +143,14 @@ def _members(group: Any) -> list[str]:
     return [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
 
 
-def _is_stored_here(item: Any) -> bool:
+def is_stored_here(item: Any) -> bool:
     """Whether this is a dataset that can be read without opening other files."""
     return getattr(item, "shape", None) is not None and not (item.external or item.is_virtual)
 
 
 def _is_numeric(item: Any) -> bool:
     return (
-        _is_stored_here(item)
+        is_stored_here(item)
         and (item.dtype.kind in "biufc" or item.dtype.names in _COMPLEX_FIELDS)
         and item.attrs.get("MATLAB_class") not in (b"char", "char")
     )
@@ -174,7 +159,7 @@ def _is_numeric(item: Any) -> bool:
 def _is_cell(item: Any) -> bool:
     import h5py
 
-    return _is_stored_here(item) and h5py.check_ref_dtype(item.dtype) is h5py.Reference
+    return is_stored_here(item) and h5py.check_ref_dtype(item.dtype) is h5py.Reference
 
 
 def _read_dataset(item: Any) -> np.ndarray:
