@@ -38,6 +38,7 @@ SMALLER = {
         "configuration",
         "unfolding",
         "your-own-data",
+        "own-grid",
         "extending",
         "parts",
         "designs",
