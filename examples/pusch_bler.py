@@ -22,8 +22,9 @@ import torch
 from matplotlib.figure import Figure
 from sionna.phy import channel, nr, ofdm
 from sionna.phy.channel.tr38901 import TDL
+from sionna.phy.fec.ldpc import LDPC5GDecoder
 from sionna.phy.mapping import Constellation
-from sionna.phy.mimo import StreamManagement
+from sionna.phy.mimo import KBestDetector
 from sionna.phy.utils import ebnodb2no
 from torch import Tensor
 
@@ -106,6 +107,33 @@ def precoded(transmitter: Any, h: Tensor) -> Tensor:
     return torch.einsum("brauptk,upl->braultk", h, transmitter._precoder._w)
 
 
+class QuickDecoder(LDPC5GDecoder):
+    """Sionna's decoder, with the same sum-product iteration on unpadded messages.
+
+    Sionna pads every node to the largest degree, which takes most of a long run on a CPU.
+    """
+
+    def __init__(self, *given: Any, **options: Any) -> None:
+        super().__init__(*given, **options)
+        checks = self.pcm.tocsr()
+        degrees, starts = np.diff(checks.indptr), checks.indptr[:-1]
+        edges = [starts[degrees == each] + np.c_[:each] for each in np.unique(degrees)]
+        self._groups = [group.shape for group in edges]
+        self._vn_idx_t = torch.tensor(checks.indices[np.concatenate(edges, None)]).long()
+
+    def _bp_iter(self, to_checks: Tensor, _: Tensor, llr: Tensor, *__: Any) -> tuple[Tensor, ...]:
+        means = (to_checks / 2).tanh_().add_(1e-12)
+        parts = means.split([degree * count for degree, count in self._groups], 1)
+        for part, shape in zip(parts, self._groups, strict=True):
+            group = part.unflatten(1, shape)
+            torch.div(group.prod(1, keepdim=True), group, out=group)
+        means.clamp_(-1 + 1e-7, 1 - 1e-7)
+        to_bits, places = ((1 + means) / (1 - means)).log_(), self._vn_idx_t.expand_as(means)
+        total, most = llr.scatter_add(1, places, to_bits), self.llr_max
+        to_checks = (total.gather(1, places) - to_bits).clamp_(-most, most)
+        return to_checks, to_bits, total.clamp_(-most, most)
+
+
 class TwoUsers:
     """The scenario of NVlabs/neural_rx: two users with a layer each, at four antennas."""
 
@@ -115,8 +143,8 @@ class TwoUsers:
         self.link = channel.OFDMChannel(fading(2, 4), grid, return_channel=True)
         self.ours: Any = unfolded.sionna_receiver(self.transmitter, ROUNDS, weights=weights)
         self.decoder = TransportDecoder(self.transmitter._tb_encoder)
-        streams = StreamManagement(np.ones((1, 2)), 1)
-        self.k_best = ofdm.KBestDetector("bit", 2, 64, grid, streams, "qam", 4)
+        self.has_data = ~grid.pilot_pattern.mask[0, 0].bool()
+        self.k_best = KBestDetector("bit", 2, 64, "qam", 4)
 
     def draw(self, slots: int, ebno_db: float, seed: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The sent bits, y, the noise variance, and the channel of each layer."""
@@ -132,8 +160,7 @@ class TwoUsers:
             found, passed_in = self.ours(y, no), self.ours.passed_in_round
         else:
             if name == "k-best":
-                llr = self.k_best(y, h, torch.zeros(()), no)[:, :, 0]
-                blocks = self.decoder.decode(llr, lambda priors: priors)
+                blocks = self.decoder.decode(self.k_best_llr(y, no, h), lambda priors: priors)
             else:
                 detect = self.exact_detector(y, no, h)
                 unknown = torch.zeros(len(y), 2, 4 * self.grid.num_data_symbols)
@@ -143,9 +170,20 @@ class TwoUsers:
         rounds = range(1 if name == "k-best" else ROUNDS + 1)
         return [int((~is_right | (passed_in > index)).sum()) for index in rounds]
 
+    def k_best_llr(self, y: Tensor, no: Tensor, h: Tensor) -> Tensor:
+        """Sionna's K-best with 64 candidates, on a symbol at a time, which the cache holds."""
+        rows = self.has_data.all(1)
+        by_symbol = (
+            y[:, 0, :, rows].permute(2, 0, 3, 1),
+            h[:, 0, :, :, 0, rows].permute(3, 0, 4, 1, 2),
+        )
+        noise = (no * torch.eye(4, dtype=y.dtype)).expand(len(y), y.shape[4], 4, 4)
+        llr = torch.cat([self.k_best(*each, noise) for each in zip(*by_symbol, strict=True)], 1)
+        return llr.transpose(1, 2).flatten(2)
+
     def exact_detector(self, y: Tensor, no: Tensor, h: Tensor) -> Callable[[Tensor], Tensor]:
         """From prior to extrinsic LLRs, by a sum over all 256 pairs of symbols."""
-        has_data, points = ~self.grid.pilot_pattern.mask[0, 0].bool(), Constellation("qam", 4)()
+        has_data, points = self.has_data, Constellation("qam", 4)()
         y, h = y[:, 0][..., has_data], h[:, 0, :, :, 0][..., has_data]
         matched = (h.conj() * y[:, :, None]).sum(1)[..., None]
         energy = h.abs().square().sum(1)[..., None]
@@ -180,7 +218,8 @@ def curves(args: argparse.Namespace) -> None:
                     for name in names:
                         point[name].append(system.errors(name, *drawn))
                 if args.counts:
-                    args.counts.write_text(json.dumps(counts))
+                    (draft := args.counts.with_suffix(".part")).write_text(json.dumps(counts))
+                    draft.replace(args.counts)
     rates = {
         label: {
             float(ebno_db): (sum(slot[index] for slot in point[name]), 2 * len(point[name]))
@@ -224,7 +263,7 @@ def plot(rates: dict[str, dict[float, tuple[int, int]]], path: Path) -> None:
 
 
 def speed(args: argparse.Namespace) -> None:
-    """Processor time for a slot, where nearly all blocks fail, where a few do, and where none do."""
+    """Processor time for a slot, where all blocks fail, where a few do, and where none do."""
     system = TwoUsers(args.prbs or 132, args.weights)
     receivers = {
         "Sionna's": nr.PUSCHReceiver(system.transmitter),
@@ -255,7 +294,7 @@ def decibels(error: Tensor, h: Tensor) -> float:
 
 
 def estimation_errors(transmitter: Any, y: Tensor, no: Tensor, h: Tensor) -> str:
-    """The NMSE of Sionna's least squares, ours, and the one that ours states; the reliable slots."""
+    """The NMSE of Sionna's least squares, ours, and the one that we state; the reliable slots."""
     estimator = unfolded.sionna_estimator(transmitter.resource_grid)
     with unwarned():
         ours, stated = estimator(y, no)
@@ -326,5 +365,8 @@ if __name__ == "__main__":
     parser.add_argument("--weights", default="pretrained")
     parser.add_argument("--counts", type=Path, help="a JSON file, from which a run also goes on")
     parser.add_argument("--plot", type=Path)
+    parser.add_argument("--quick-decoder", action="store_true", help="for `curves` on a CPU")
     args = parser.parse_args()
-    tasks[args.task](args)
+    kind = QuickDecoder if args.quick_decoder else LDPC5GDecoder
+    with patch("sionna.phy.fec.ldpc.LDPC5GDecoder", kind):
+        tasks[args.task](args)

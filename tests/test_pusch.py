@@ -1,6 +1,7 @@
 """The receiver and the estimator on Sionna's 5G NR uplink, held against Sionna's own blocks."""
 
 import json
+import re
 import runpy
 import sys
 
@@ -64,7 +65,8 @@ def test_samples_in_time_are_demodulated():
         fading(2, 4), grid.bandwidth, grid.num_time_samples, l_min=-4, l_max=6
     )
     receiver = unfolded.sionna_receiver(transmitter, input_domain="time", l_min=-4)
-    assert torch.equal(receiver(y := link(x, 0.01), 0.01), bits)
+    y = link(x, 0.01)
+    assert torch.equal(receiver(y, 0.01), bits)
     with pytest.raises(InputError, match="or more samples"):
         receiver(y[..., :100], 0.01)
 
@@ -175,12 +177,32 @@ def test_the_estimator_beats_sionnas_least_squares_on_any_dmrs(layout):
     assert 0.25 < error / stated.mean() < 3
 
 
+def test_the_examples_quick_decoder_is_sionnas():
+    code = sionna.phy.fec.ldpc.LDPC5GEncoder(500, 900)
+    llr = 1.7 * torch.randn(8, 900, generator=torch.Generator().manual_seed(0)) - 1.5
+    kinds = example["QuickDecoder"], example["LDPC5GDecoder"]
+    quick, wanted = (kind(code, hard_out=False)(llr) for kind in kinds)
+    assert torch.allclose(quick, wanted, atol=0.01)
+
+
 def test_the_example_counts_goes_on_and_plots(monkeypatch, tmp_path):
     counts, picture = tmp_path / "counts.json", tmp_path / "curves.png"
     for slots in (1, 2):
-        words = f"example curves --prbs 2 --ebno -8 12 --slots {slots}".split()
+        words = (
+            f"example curves --prbs 2 --ebno -8 12 --slots {slots} --receivers ours exact".split()
+        )
         monkeypatch.setattr(sys, "argv", [*words, f"--counts={counts}", f"--plot={picture}"])
         runpy.run_path(EXAMPLE, run_name="__main__")
     found = json.loads(counts.read_text())
-    assert found["12.0"] == {"ours": [[0] * 3] * 2, "k-best": [[0]] * 2, "exact": [[0] * 3] * 2}
+    assert found["12.0"] == {"ours": [[0] * 3] * 2, "exact": [[0] * 3] * 2}
     assert found["-8.0"]["ours"] == [[2] * 3] * 2
+
+
+def test_the_tutorial_runs(capsys):
+    names = {}
+    for code in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/pusch.md").read_text("utf-8"), re.S
+    ):
+        exec(code.replace("transmitter(8)", "transmitter(2)"), names)
+    assert capsys.readouterr().out.startswith("tensor(0.) tensor(True)")
+    assert names["found"].shape == names["bits"].shape

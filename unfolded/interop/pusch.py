@@ -30,7 +30,7 @@ def sionna_receiver(
     l_min: int | None = None,
     weights: Weights = "pretrained",
     antenna_rows: int | None = None,
-) -> Callable[[Tensor, Any], Any]:
+) -> Any:
     """A Sionna block in place of `PUSCHReceiver`: `bits = receiver(y, no)`, in the same shapes.
 
     It estimates and detects as `receive` does, and decodes with up to 20 iterations of Sionna's

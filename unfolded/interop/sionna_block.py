@@ -1,6 +1,5 @@
 """`receive` as a channel estimator in a system of Sionna's blocks."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ def sionna_estimator(
     *,
     weights: Weights = "pretrained",
     antenna_rows: int | None = None,
-) -> Callable[[Tensor, Any], tuple[Tensor, Tensor]]:
+) -> Any:
     """A Sionna `BaseChannelEstimator`: `h_hat, err_var = estimator(y, no)`, in Sionna's shapes.
 
     It is `receive` on each receiver's antennas. With precoding, it gives the channel of each layer.
