@@ -16,14 +16,14 @@ from unfolded.errors import InputError, NumericalError
 from unfolded.interop.grids import Grid, checked_grid, relative
 from unfolded.links.mimo_uplink import MimoUplink, panel_rows
 from unfolded.receivers.adaptive_array import Fits, GridProblem
-from unfolded.receivers.bands import Band, cut_into_bands
+from unfolded.receivers.bands import SubBand, cut_into_bands
 from unfolded.receivers.making import make_receiver
 from unfolded.receivers.slot import Slot
 from unfolded.receivers.slot_checks import warn_of
 from unfolded.receivers.slot_fit import SlotEstimate
 
 # The grid of delays spans this share of a symbol, and begins at least so many cells early.
-_DELAY_SPAN, _LEAST_LEAD = 0.22, 3
+_DELAY_SPAN, _LEAST_LEAD = 0.22, 9
 # With so few tones times √antennas, a fitted profile would mostly be one of the noise.
 _SMALL_SLOT = 112
 # Slots are run together until their channels hold this many values.
@@ -107,7 +107,7 @@ class GridRun:
 
     @torch.no_grad()
     def __init__(
-        self, grid: Grid, slots: Tensor, bands: Sequence[Band], receiver: Any, rows: int
+        self, grid: Grid, slots: Tensor, bands: Sequence[SubBand], receiver: Any, rows: int
     ) -> None:
         self.slots, self._form, self._index = slots, receiver.form(_any_uplink()), 0
         received, noise = grid.received[slots], grid.noise[slots]
@@ -179,10 +179,10 @@ def runs(grid: Grid, weights: Weights, antenna_rows: int | None) -> Iterator[Gri
             yield GridRun(grid, batch, bands, receiver, rows)
 
 
-def bands_of(grid: Grid, slots: Tensor) -> list[Band]:
+def bands_of(grid: Grid, slots: Tensor) -> list[SubBand]:
     """The bands of these slots, which share a pattern."""
     pilots, data = (part.cpu().numpy() for part in grid.known(slots[:1]))
-    return _bands(_Pattern(grid.tones, pilots[0].astype(complex), data))
+    return _bands(_LayoutKey(grid.tones, pilots[0].astype(complex), data))
 
 
 def load_receiver(weights: Weights) -> Any:
@@ -202,7 +202,7 @@ def _any_uplink() -> MimoUplink:
 
 
 @dataclass(frozen=True, eq=False)
-class _Pattern:
+class _LayoutKey:
     """A key of the cache of bands. Pilots that differ by a sequence which all streams share, as
     those of successive slots do, have the same layout."""
 
@@ -220,5 +220,5 @@ class _Pattern:
 
 
 @lru_cache(maxsize=8)
-def _bands(pattern: _Pattern) -> list[Band]:
+def _bands(pattern: _LayoutKey) -> list[SubBand]:
     return cut_into_bands(pattern.tones, pattern.pilots, pattern.data, _DELAY_SPAN, _LEAST_LEAD)

@@ -10,7 +10,7 @@ import torch
 from unfolded.links.caching import per_link
 from unfolded.links.mimo_operator import MimoOperator
 from unfolded.links.mimo_uplink import MimoUplink
-from unfolded.receivers.bands import Band, cut_into_bands, joined
+from unfolded.receivers.bands import SubBand, cut_into_bands, joined
 from unfolded.receivers.slot import Slot
 from unfolded.receivers.slot_checks import warn_of
 from unfolded.receivers.slot_fit import Fit, SlotEstimate, SlotFit
@@ -27,7 +27,7 @@ class GridProblem:
     """A batch of `whole` slots, with what `SlotFit` needs to run on each of their `bands`."""
 
     whole: Slot
-    bands: Sequence[Band]
+    bands: Sequence[SubBand]
     panel_rows: int
     follows_phase: bool
     plain_up_to: int = 0
@@ -103,7 +103,7 @@ def problem_of(operator: MimoOperator) -> GridProblem:
 
 
 @per_link
-def _bands(link: MimoUplink) -> list[Band]:
+def _bands(link: MimoUplink) -> list[SubBand]:
     data = np.broadcast_to(link.has_data, link.pilot_grid.shape)
     pilots = np.ones(data.shape) if link.is_superimposed else link.pilot_grid
     return cut_into_bands(link.tones, pilots, data, link.cyclic_prefix / link.subcarriers, 1)

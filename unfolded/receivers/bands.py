@@ -26,7 +26,7 @@ _UNKNOWN = 1e12
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class SubBand:
     """The `streams` on the grid's `tones`, whose estimate counts on the `kept` ones of those."""
 
     layout: Layout
@@ -58,7 +58,7 @@ class Band:
 
 def cut_into_bands(
     tones: np.ndarray, pilots: np.ndarray, data: np.ndarray, prefix_share: float, least_lead: int
-) -> list[Band]:
+) -> list[SubBand]:
     """The bands of a grid, whose `pilots` and `data` are as `Layout` takes them.
 
     It is cut at wide gaps, where no stream's tones reach across, and where it is too wide.
@@ -88,7 +88,9 @@ def cut_into_bands(
                 places = tones[own] - (tones[own][len(tones[own]) // 2] if count > 1 else 0)
                 grid = _grid(tuple(places.tolist()), prefix_share, least_lead)
                 layout = Layout(grid, pilots[streams, :, own], data[streams, :, own], streams)
-                bands.append(Band(layout, streams, own, slice(low - own.start, high - own.start)))
+                bands.append(
+                    SubBand(layout, streams, own, slice(low - own.start, high - own.start))
+                )
     return bands
 
 
@@ -97,7 +99,9 @@ def _grid(tones: tuple[int, ...], prefix_share: float, least_lead: int) -> Delay
     return DelayGrid(np.array(tones), prefix_share, least_lead)
 
 
-def joined(whole: Slot, bands: Sequence[Band], estimates: Sequence[SlotEstimate]) -> SlotEstimate:
+def joined(
+    whole: Slot, bands: Sequence[SubBand], estimates: Sequence[SlotEstimate]
+) -> SlotEstimate:
     """The estimate on the whole grid, with symbols (B, U, T, K) too.
 
     Where a stream has no band, its channel is 0 and the error is its mean power.

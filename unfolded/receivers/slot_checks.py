@@ -12,6 +12,7 @@ from unfolded.dsp.constellations import Modulation, constellation
 from unfolded.dsp.tensors import TINY, constant, power
 from unfolded.errors import warn
 from unfolded.receivers.slot import Detection, Slot
+from unfolded.receivers.survey import DelaySpectrum
 
 # Symbols of each stream by which its constellation is judged.
 _SAMPLE = 512
@@ -54,6 +55,24 @@ def warn_of(faults: Tensor) -> None:
     if not faults.is_meta and faults.any():
         cause = _MESSAGES[Fault(int(faults[faults > 0].mode()[0]))]
         warn(f"the channel estimate of some slots is not reliable: {cause}.")
+
+
+def missed_power(slot: Slot, response: Tensor, colour: Tensor | None) -> Tensor:
+    """The power (B, U) of the paths that the `response` on the pilots' symbols leaves in them.
+
+    They are found in the whitened slot, and measured in its own `colour`: a path that passed for
+    interference has lost most of its power to the whitening.
+    """
+    layout, rows = slot.layout, slot.layout.pilot_rows
+    residual, pilots = slot.residual(rows, response), slot.at(rows, slot.pilots)
+    spectrum = DelaySpectrum.of(layout, residual, pilots)
+    is_path = spectrum.stands_out(slot.at(rows, slot.noise).mean(1))
+    if colour is not None:
+        spectrum = DelaySpectrum.of(
+            layout, (colour @ residual.flatten(2)).view_as(residual), pilots
+        )
+    level = power(pilots).sum((2, 3)) / (pilots != 0).sum((2, 3))
+    return ((spectrum.profile - spectrum.floor).clamp_min(0) * is_path).mean(2) / level
 
 
 def noise_rise(slot: Slot, detection: Detection) -> Tensor:

@@ -15,6 +15,7 @@ from unfolded.receivers.slot_checks import (
     Fault,
     disagrees_with_pilots,
     has_other_constellation,
+    missed_power,
     noise_rise,
 )
 from unfolded.receivers.survey import DelaySpectrum
@@ -30,6 +31,7 @@ _MOST_REFITS = 3
 _LEAST_NOISE = 1e-7
 # A channel that turns by so many radians between pilot symbols is the likelier cause of any misfit.
 _FAST = 1.0
+_FAR = 8.0
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,9 @@ class SlotFit:
         raw, layout = self._slot, self._slot.layout
         heard = power(raw.received).mean((1, 2, 3))
         with torch.no_grad():
-            spectrum = self._spectrum(raw, None)
+            spectrum = DelaySpectrum.of(
+                layout, *(raw.at(layout.pilot_rows, x) for x in (raw.received, raw.pilots))
+            )
             angles = -2 * torch.pi * spectrum.shift() * constant(layout.grid.tones, heard)
             offset = spectrum.offset() if self._follows_phase else None
         alignment = Alignment(torch.polar(torch.ones_like(angles), angles), offset)
@@ -128,12 +132,6 @@ class SlotFit:
     def _under(self, disturbance: Disturbance) -> Slot:
         return replace(
             self._slot, received=disturbance.whitened(self._slot.received), noise=disturbance.noise
-        )
-
-    def _spectrum(self, slot: Slot, response: Tensor | None) -> DelaySpectrum:
-        rows = slot.layout.pilot_rows
-        return DelaySpectrum.of(
-            slot.layout, slot.residual(rows, response), slot.at(rows, slot.pilots)
         )
 
     def _detected(
@@ -201,11 +199,7 @@ class SlotFit:
         found, fault = fit.estimate, fit.estimate.fault
         with torch.no_grad():
             rows = slot.layout.pilot_rows
-            pilots = slot.at(rows, slot.pilots)
-            level = power(pilots).sum((2, 3)) / (pilots != 0).sum((2, 3))
-            left = self._spectrum(slot, on_pilots).excess(slot.at(rows, slot.noise).mean(1)) * (
-                fit.disturbance.mean_power[:, None] / level
-            )
+            left = missed_power(slot, on_pilots, fit.disturbance.colour)
             has_paths = (left > found.channel_variance.mean((2, 3, 4))).any(1)
             fault = fault.masked_fill(has_paths, Fault.PATHS)
             if fit.detection and slot.constellations:
@@ -228,6 +222,13 @@ class SlotFit:
             )
             is_bent = disagrees_with_pilots(own, *(slot.at(rows, part) for part in compared))
             falls_back = is_bent | (first.fault > 0)[:, None]
+            # Far from the pilots, decisions can settle on a channel that is turned by a right angle.
+            distance = power(found.channel - first.channel).mean((1, 2, 3, 4))
+            stated, level = (
+                x.mean((1, 2, 3, 4)) for x in (first.channel_variance, power(first.channel))
+            )
+            is_far = (distance > _FAR * stated) & (distance > level / _FAR)
+            fault = first.fault.masked_fill(is_far & (first.fault == 0), Fault.DATA)
         if falls_back.is_meta or falls_back.any():
             kept = {
                 name: torch.where(
@@ -240,7 +241,7 @@ class SlotFit:
             }
             found = replace(found, **kept)
         return replace(
-            fit, estimate=self._held_against_data(slot, fit, replace(found, fault=first.fault))
+            fit, estimate=self._held_against_data(slot, fit, replace(found, fault=fault))
         )
 
     def _held_against_data(self, slot: Slot, fit: Fit, found: SlotEstimate) -> SlotEstimate:

@@ -117,11 +117,10 @@ class DelaySpectrum:
         )
         return trials[(match + torch.logaddexp(small, wide - 1)).argmax(2)]
 
-    def excess(self, noise: Tensor) -> Tensor:
-        """The mean power (B, U) of what stands above the floor, in units of it.
+    def stands_out(self, noise: Tensor) -> Tensor:
+        """The delays (B, U, F) that clearly hold a path.
 
         A fit takes some of the `noise` (B, 1) with it, so the floor is not taken to be lower.
         """
-        floor = torch.maximum(self.floor, noise[..., None]) + TINY
-        stands_out = self.profile / floor > 1.5 * self.threshold / (self.floor + TINY)
-        return ((self.profile / floor - 1) * stands_out).mean(2)
+        floor = torch.maximum(self.floor, noise[..., None])
+        return self.profile > 1.5 * floor * (self.threshold / (self.floor + TINY)).clamp_min(1)
