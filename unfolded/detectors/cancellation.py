@@ -69,14 +69,17 @@ class Cancellation:
 
     def decide(self, operator: Operator[Any], state: Cancelled, layer: Layer) -> SoftSymbols:
         """Each symbol's posterior mean and variance, damped where tones leak."""
-        mean, variance = operator.link.constellation.posterior(
-            state.symbols, state.variance * self.softness(layer)
+        mean, variance = operator.link.constellation.posterior_given(
+            state.symbols, state.variance * self.softness(layer), operator.bit_priors
         )
         # Symbols that leak onto each other oscillate if all move at once. Where noise is the
         # limit, damping would only set the symbols against the channel that they came from.
         if state.leak_share is not None and layer.index > 1:
             odds = self.damping(layer) * state.leak_share
             damping = odds / (1 + odds)
+            if operator.bit_priors is not None:  # as far as the decoder knows a symbol, it is firm
+                damping = damping * operator.link.constellation.from_llr(operator.bit_priors)[1]
+                damping = damping.clamp_max(odds / (1 + odds))
             mean = mix(mean, state.sent.mean, damping)
             variance = mix(variance, state.sent.variance, damping)
         return soft_symbols(operator, mean, variance)

@@ -20,14 +20,14 @@ from unfolded.links.base import Link
 from unfolded.links.mimo_operator import MimoOperator
 from unfolded.links.operator import Operator
 from unfolded.unfolding.detector import Detector
-from unfolded.unfolding.method import ReceiverOptions
+from unfolded.unfolding.rounds import RoundsOptions
 from unfolded.unfolding.states import Csi, SymbolEstimate
 from unfolded.unfolding.values import Layer, Network, Value
 
 _STEP_SIZES = {"complex": 0.8, "real": 0.1}
 
 
-class EpOptions(ReceiverOptions):
+class EpOptions(RoundsOptions):
     """`form=real` gives the real and imaginary part of each user's symbol a site of its own."""
 
     form: Literal["complex", "real"] = "complex"
@@ -95,15 +95,17 @@ class Ep(Detector, Cancellation):
             sent = self.decide(operator, state.detected, layer)
             new = self._over_tones(operator, csi, sent, state.detected.onsager, layer)
             return replace(new, converged=new.detected.has_settled(state.detected))
-        symbols, posterior = state.unbiased, operator.link.constellation.posterior
+        symbols, posterior = state.unbiased, operator.link.constellation.posterior_given
+        priors = _priors_like(symbols, operator.bit_priors)
         variance, step = (
             state.error * self.softness(layer)[..., None],
             self.step_size(layer)[..., None],
         )
         if symbols.is_complex():
-            sites = state.sites.moved(symbols, state.error, *posterior(symbols, variance), step)
+            mean, spread = posterior(symbols, variance, priors)
+            sites = state.sites.moved(symbols, state.error, mean, spread, step)
         else:  # a point with this value on both axes has twice its variance, as complex noise does
-            mean, spread = posterior(torch.complex(symbols, symbols), variance)
+            mean, spread = posterior(torch.complex(symbols, symbols), variance, priors)
             sites = state.sites.moved_in_precision(symbols, state.error, mean.real, spread, step)
         return self._over_users(operator, state.gram, state.matched, sites)
 
@@ -134,6 +136,10 @@ class Ep(Detector, Cancellation):
             )
             variance = by_axis.mean(-1)
             llr = operator.link.constellation.llr(symbols, torch.ones_like(variance)) / by_axis
+            if (priors := _priors_like(unbiased, operator.bit_priors)) is not None:
+                on_both = torch.complex(unbiased, unbiased)
+                axes = operator.link.constellation.extrinsic(on_both, error, priors)[..., ::2]
+                llr = torch.stack(axes.flatten(1, 2).chunk(2, 1), -1).flatten(2)
         carried = {"gram": gram, "matched": matched, "unbiased": unbiased, "error": error}
         return _OverUsers(symbols=symbols, variance=variance, llr=llr, sites=sites, **carried)
 
@@ -144,6 +150,15 @@ def _user_system(operator: MimoOperator, csi: Csi) -> tuple[Tensor, Tensor]:
     gram, matched = operator.user_system(csi.response, without_pilots, csi.noise)
     amplitudes = operator.amplitudes.expand(operator.link.symbol_count).view(matched.shape[1:])
     return gram * (amplitudes * amplitudes[:, None]), matched * amplitudes
+
+
+def _priors_like(symbols: Tensor, priors: Tensor | None) -> Tensor | None:
+    """The bits' priors for each of `symbols`. A real part has those of its axis on both axes."""
+    if priors is None:
+        return None
+    if not symbols.is_complex():
+        priors = torch.cat([priors[..., ::2], priors[..., 1::2]], 1).repeat_interleave(2, -1)
+    return priors.unflatten(1, symbols.shape[1:])
 
 
 def _parts(values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded.dsp.ofdm import to_tones
 from unfolded.dsp.tensors import power
-from unfolded.errors import InputError
+from unfolded.errors import InputError, unwarned
 from unfolded.links.base import SNR_LIMITS_DB
 from unfolded.links.blocks import Observation, take
 from unfolded.receivers.adaptive import Adaptive
@@ -67,7 +67,8 @@ def _mean_power(observation: Observation) -> Tensor:
 
 def _noise_over_stated(observation: Observation) -> Tensor:
     if observation.link.antenna_count == 1:
-        found = Adaptive(iterations=6)(observation)[-1].conditions["noise_variance"]
+        with unwarned():  # the user has not asked for this receiver
+            found = Adaptive(iterations=6)(observation)[-1].conditions["noise_variance"]
     else:
         # On one tone the users fill few directions, and the weakest holds noise alone.
         tones = to_tones(observation.samples).permute(0, 3, 1, 2)

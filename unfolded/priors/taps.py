@@ -29,6 +29,7 @@ class TapBasis(Basis):
         times: for each path, the factor (steps, rank) of its correlation over time. A step is
             a sample if `within_symbol`, else an OFDM symbol; one step means static.
         tolerance: the share of each path's energy that the basis may leave out.
+        lead: how many of the delays lie before 0. `taps` starts at the earliest.
     """
 
     def __init__(
@@ -38,8 +39,9 @@ class TapBasis(Basis):
         tones: int,
         within_symbol: bool,
         tolerance: float,
+        lead: int = 0,
     ) -> None:
-        profile = _stack_padded(powers)
+        profile, self.lead = _stack_padded(powers), lead
         self.within_symbol, self.span = within_symbol, profile.shape[1]
         self.delays = np.flatnonzero(profile.any(0))
         self.amplitudes = np.sqrt(profile[:, self.delays])[:, :, None]
@@ -60,7 +62,7 @@ class TapBasis(Basis):
         self.layout = mixing.shape[1:3]
         self.mixing = mixing.reshape(len(time), -1, time.shape[2]).astype(complex)
         self._time = time.transpose(0, 2, 1).astype(complex)
-        self._steering = steering(tuple(self.delays), tones)
+        self._steering = steering(tuple(self.delays - lead), tones)
         self._matched = self._steering.conj().T
         # Second moments depend on two delays only through their difference.
         lags, index = np.unique(self.delays[:, None] - self.delays, return_inverse=True)
@@ -147,7 +149,9 @@ class TapBasis(Basis):
     def regressors(self, grid: Tensor) -> Tensor:
         time = constant(self._tap_time, grid)
         if self.within_symbol:
-            shifted = delayed(torch.fft.ifft(grid), self.span).transpose(2, 3)
+            samples = torch.fft.ifft(grid)
+            samples = samples.roll(-self.lead, -1) if self.lead else samples
+            shifted = delayed(samples, self.span).transpose(2, 3)
             if len(self.delays) < self.span:
                 shifted = shifted.index_select(2, constant(self.delays, grid))
             return torch.fft.fft(shifted * time).flatten(1, 3)

@@ -35,29 +35,37 @@ class Variances:
 
 
 class WidenedPrior(IndependentPrior):
-    """Holds the channel at each of the `DOPPLERS`, and at each timing offset up to `early`.
+    """Holds the channel at each of the `DOPPLERS`, and at timing offsets from -`late` to `early`.
 
     Args:
         paths: the link's paths at each Doppler; or once, if it has none to scale.
     """
 
     def __init__(
-        self, paths: Sequence[Sequence[Hop]], early: int, tones: int, within_symbol: bool
+        self,
+        paths: Sequence[Sequence[Hop]],
+        early: int,
+        tones: int,
+        within_symbol: bool,
+        late: int = 0,
     ) -> None:
+        shifts = late + early
         shares = np.sqrt(list(DOPPLERS.values())) if len(paths) > 1 else np.ones(1)
         times = [
             np.hstack([hop.time * share for hop, share in zip(versions, shares, strict=True)])
             for versions in zip(*paths, strict=True)
         ]
-        span, stated = max(hop.taps for hop in paths[0]) + early, paths[0]
+        span, stated = max(hop.taps for hop in paths[0]) + shifts, paths[0]
         padded = np.stack([np.pad(hop.powers, (0, span - hop.taps)) for hop in stated])
-        shifted = np.stack([np.roll(padded, shift, 1) for shift in range(early + 1)])
-        basis = TapBasis(list(shifted.mean(0)), times, tones, within_symbol, 1e-6)
+        shifted = np.stack([np.roll(padded, shift, 1) for shift in range(shifts + 1)])
+        basis = TapBasis(list(shifted.mean(0)), times, tones, within_symbol, 1e-6, late)
         super().__init__(basis, max(hop.roughness * hop.powers.sum() for hop in stated))
-        self.on_time: WidenedPrior = WidenedPrior(paths, 0, tones, within_symbol) if early else self
+        self.on_time: WidenedPrior = (
+            WidenedPrior(paths, 0, tones, within_symbol) if shifts else self
+        )
         narrow = self.on_time.basis
         self._by_timing = (shifted / (shifted.mean(0) + 1e-300))[:, :, basis.delays]
-        self._places = np.searchsorted(basis.delays, narrow.delays + np.c_[: early + 1])
+        self._places = np.searchsorted(basis.delays, narrow.delays + np.c_[: shifts + 1])
         ratios = basis.amplitudes[:, self._places, 0] / (narrow.amplitudes.mT + 1e-300)
         self._ratios = (ratios * (narrow.amplitudes.mT > 0)).swapaxes(0, 1)
         own = [basis.coordinates(p)[1] @ hop.time for p, hop in enumerate(stated)]
@@ -105,13 +113,25 @@ class WidenedPrior(IndependentPrior):
         return Variances(delays, functions, timing)
 
     def aligned(self, coefficients: Tensor, timing: Tensor) -> Tensor:
-        """The same channels as coefficients of `on_time`, with each offset `timing` removed."""
+        """The same channels as coefficients of `on_time`, with each offset removed.
+
+        `timing` (B,) counts the offsets from the lowest.
+        """
         if self.on_time is self:
             return coefficients
         places = constant(self._places, coefficients)[timing][:, None, :, None]
         places = places.expand(-1, *self.on_time.basis.shape)
         found = coefficients.unflatten(1, self.basis.shape).gather(2, places)
         return (found * constant(self._ratios, found)[timing][..., None]).flatten(1)
+
+    def aligned_variance(self, mean: Tensor, variance: Tensor, timing: Tensor) -> Tensor:
+        """The error of `aligned` at the likeliest offset, given each offset's probability."""
+        best = timing.argmax(1)
+        total, chosen = self.aligned(variance.sqrt(), best).square(), self.aligned(mean, best)
+        for index, probability in enumerate(timing.T if timing.shape[1] > 1 else ()):
+            other = self.aligned(mean, torch.full_like(best, index))
+            total = total + probability[:, None] * power(other - chosen)
+        return total
 
     def timing_precisions(self, like: Tensor) -> Tensor:
         """The coefficients' precision at each timing offset, (offsets, C)."""

@@ -1,5 +1,7 @@
 """`adaptive`: the receiver that fits its prior to each block."""
 
+import copy
+from functools import partial
 from typing import Any
 
 from unfolded.errors import InputError
@@ -9,7 +11,10 @@ from unfolded.priors.prior import Prior
 from unfolded.receivers.adaptive_array import OnArray
 from unfolded.receivers.adaptive_taps import OnTaps
 from unfolded.receivers.conditions import nominal_noise
+from unfolded.receivers.self_check import self_checked
+from unfolded.unfolding.gradients import Backward
 from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.rounds import RoundsOptions
 from unfolded.unfolding.values import Layer
 
 
@@ -17,12 +22,14 @@ class Adaptive(Receiver):
     """Works out each block's gain, noise, Doppler and offsets, and adapts its prior to the block.
 
     The link's operator says which of two forms runs. On one antenna, each `Estimate.conditions`
-    holds `gain`, `noise_variance`, `frequency_offset`, `timing_offset` and `doppler`. Where users
+    holds `gain`, `noise_variance`, `frequency_offset`, `timing_offset` and `doppler`. The last
+    one also holds `is_reliable`, and states its `channel_variance`. Where users
     share the tones of an array, it reads the noise level and none of the statistics.
     """
 
     name = "adaptive"
     default_iterations = OnTaps.default_iterations
+    Options = RoundsOptions
     teaches_designs = False
 
     def __init__(self, **options: Any) -> None:
@@ -65,8 +72,18 @@ class Adaptive(Receiver):
         return self.form(link).channel_prior(link)
 
     def forward(self, observation: Observation, depth: int | None = None) -> list[Any]:
-        is_told = self.needs_noise_level(observation.link)
-        return super().forward(observation if is_told else nominal_noise(observation), depth)
+        form = self.form(observation.link)
+        if not form.needs_noise_level(observation.link):
+            observation = nominal_noise(observation)
+        if form is self._forms[0] or Backward.is_training():
+            return super().forward(observation, depth)
+        return self_checked(partial(self._run_on_taps, depth), form, observation)
+
+    def _run_on_taps(self, depth: int | None, form: OnTaps, observation: Observation) -> Any:
+        """The results and the last state, with `form` in place of its own."""
+        receiver = copy.copy(self)
+        receiver._forms = self._forms[0], form
+        return receiver._unroll(observation, depth, (), keeps_state=True)
 
     def start(self, operator: Any, layer: Layer) -> Any:
         return self.form(operator.link).start(operator, layer)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded.detectors.cancellation import Cancelled
 from unfolded.dsp.ofdm import to_samples
-from unfolded.dsp.tensors import TINY
+from unfolded.dsp.tensors import TINY, power
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation
 from unfolded.links.impairments import per_block
@@ -21,12 +21,15 @@ from unfolded.receivers.conditions import (
     fit_distortion,
     noise_evidence,
     offset_left,
+    phase_error,
     scale_of,
     search_offsets,
     signal_power,
     widened_prior,
 )
+from unfolded.receivers.residual_tests import Misfit, misfit_of
 from unfolded.receivers.soft import Cavity, Soft, SoftState
+from unfolded.receivers.stated_error import channel_variance
 from unfolded.unfolding.method import place_in_range
 from unfolded.unfolding.receiver import Receiver
 from unfolded.unfolding.states import State
@@ -64,6 +67,8 @@ class OnTaps(Soft):
     """
 
     default_iterations = 10
+    # How much wider than the link its prior is, as `widened_prior` takes it.
+    margin = tail = 0
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -88,11 +93,11 @@ class OnTaps(Soft):
         return False
 
     def channel_prior(self, link: Link) -> WidenedPrior:
-        return widened_prior(link)
+        return widened_prior(link, self.margin, self.tail)
 
     def start(self, operator: Operator[Any], layer: Layer) -> State:
         link, raw = operator.link, operator.observation
-        prior, scale = widened_prior(link), scale_of(operator)
+        prior, scale = self.channel_prior(link), scale_of(operator)
         scaled = replace(raw, samples=raw.samples / per_block(scale, raw.samples))
         offset, timing = search_offsets(self._bind(scaled), prior)
         variances = prior.at_first(timing)
@@ -109,8 +114,9 @@ class OnTaps(Soft):
 
     def step(self, operator: Operator[Any], state: Any, layer: Layer) -> State:
         link, raw = operator.link, operator.observation
-        prior, held, cavity = widened_prior(link), state.held, state.cavity
-        operator = self._under(raw, held)
+        prior, held, cavity = self.channel_prior(link), state.held, state.cavity
+        bit_priors, operator = operator.bit_priors, self._under(raw, held)
+        operator.bit_priors = bit_priors
         layer = Layer(layer.index, place_in_range(operator.observation).detach())
         sent = self.decide(operator, state.detected, layer)
         with torch.no_grad():
@@ -152,6 +158,29 @@ class OnTaps(Soft):
         result = self._state(operator, cavity, detected, replace(held, forwarded=forwarded))
         return replace(result, converged=settled)
 
+    @torch.no_grad()
+    def assess(self, raw: Observation, state: AdaptiveState) -> tuple[Tensor, Misfit]:
+        """The variance of the error of `end_to_end` if the model holds, and the tests of that."""
+        link, cavity, held = raw.link, state.cavity, state.held
+        operator, prior = self._under(raw, held), self.channel_prior(link)
+        misfit, channel = misfit_of(operator, state), state.channels["end_to_end"]
+        if held.distortion is not None:
+            # A channel and a distortion that both run away cancel, and leave a small residual.
+            heard = power(raw.samples).sum((1, 2)) / held.scale.square()
+            misfit = misfit.failing(power(held.distortion).sum((1, 2)) > heard)
+        timing = held.variances.timing
+        if self.margin:  # among so many offsets, a wrong one can look more certain than it is
+            timing = timing.sqrt() / timing.sqrt().sum(1, keepdim=True)
+        variance = prior.aligned_variance(cavity.coefficients, cavity.coefficient_variance, timing)
+        stated = channel_variance(operator, prior.on_time.basis, variance)
+        relative = misfit.gain_error
+        is_short = step_times(link) is None and link.grid[0] <= _LONG_BLOCK
+        if is_short and link.setting("frequency_offset"):
+            predicted = prior.basis.apply(cavity.response, state.detected.sent.grid)
+            relative = relative + phase_error(operator, predicted)
+        stated = stated * per_block(held.scale.square(), stated)
+        return stated + power(channel) * per_block(relative, channel), misfit
+
     def _under(self, raw: Observation, held: Conditions) -> Operator[Any]:
         """The operator of the samples once their scale and offset are taken out."""
         samples = raw.samples * per_block(held.scale.reciprocal(), raw.samples)
@@ -167,14 +196,14 @@ class OnTaps(Soft):
         self, operator: Operator[Any], cavity: Cavity, detected: Cancelled, held: Conditions
     ) -> AdaptiveState:
         link = operator.link
-        prior, timing = widened_prior(link), held.variances.timing.argmax(1)
+        prior, timing = self.channel_prior(link), held.variances.timing.argmax(1)
         with torch.no_grad():
             ratio = signal_power(operator, cavity.gains) / signal_power(operator)
             conditions = {
                 "gain": held.scale * ratio.sqrt(),
                 "noise_variance": held.found_noise * held.scale.square(),
                 "frequency_offset": held.offset.detach(),
-                "timing_offset": timing.to(held.scale.dtype),
+                "timing_offset": (timing - self.margin).to(held.scale.dtype),
                 "doppler": prior.basis.motion(cavity.coefficients)[1],
             }
         operator.prior = prior.on_time

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.channels.fading import Hop
 from unfolded.detectors.cancellation import Cancelled, SoftSymbols, soft_symbols
 from unfolded.dsp.ofdm import to_samples, to_tones
 from unfolded.dsp.solvers import cholesky, solve_ridge
@@ -25,12 +26,29 @@ from unfolded.receivers.soft import Cavity, pilot_weights
 # In subcarrier spacings: what is left of an offset after the search leaks 25 dB down.
 _COARSE_STEP = 1 / 16
 _LARGEST_CHANGE = 10.0
+# The power that a lengthened profile spreads evenly over its taps, over the stated one.
+_TAIL_SHARE = 0.3
 
 
 @per_link
-def widened_prior(link: Link) -> WidenedPrior:
+def widened_prior(link: Link, margin: int = 0, tail: int = 0) -> WidenedPrior:
+    """The prior of `adaptive` on this link.
+
+    Args:
+        margin: samples by which the window may lie outside the link's range, on either side.
+        tail: taps that each path may have after its last.
+    """
     (hops, within_symbol), faster = link.paths(), faster_paths(link, tuple(DOPPLERS)[1:])
-    return WidenedPrior([hops, *faster], link.setting("timing_offset"), link.grid[1], within_symbol)
+    paths = [[_with_tail(hop, tail) for hop in each] for each in (hops, *faster)]
+    early = link.setting("timing_offset") + margin
+    return WidenedPrior(paths, early, link.grid[1], within_symbol, margin)
+
+
+def _with_tail(hop: Hop, taps: int) -> Hop:
+    if not taps:
+        return hop
+    powers = np.pad(hop.powers, (0, taps))
+    return replace(hop, powers=powers + _TAIL_SHARE * powers.mean(), structure=None)
 
 
 def nominal_noise(observation: Observation) -> Observation:
@@ -131,6 +149,20 @@ def offset_left(operator: Operator[Any], predicted: Tensor, shift: Tensor) -> Te
     pull = (slope.conj() * samples).imag.sum((1, 2))
     step = pull / (2 * math.pi * power(slope).sum((1, 2)) + TINY)
     return step + shift / (float(np.ptp(sample_times(link))) + 1 / link.grid[1])
+
+
+@torch.no_grad()
+def phase_error(operator: Operator[Any], predicted: Tensor) -> Tensor:
+    """The mean square (B,) of the phase that an offset's error gives to a short, static block.
+
+    Its channels can take up that phase, so only the turn within each symbol shows the error.
+    """
+    times, clean = constant(sample_times(operator.link), predicted), to_samples(predicted)
+    middles, residual = times.mean(1, keepdim=True), operator.observation.samples - clean
+    slope = clean * (times - middles)
+    energy = power(slope).sum((1, 2)) + TINY
+    turn = (slope.conj() * residual).imag.sum((1, 2)) / energy
+    return (turn.square() + power(residual).mean((1, 2)) / (2 * energy)) * middles.square().mean()
 
 
 @torch.no_grad()

@@ -18,6 +18,7 @@ from unfolded.unfolding.chain import ROLES, Chain
 from unfolded.unfolding.detector import Detector
 from unfolded.unfolding.method import Method
 from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.rounds import RoundsOptions
 from unfolded.unfolding.weights import holds_weights_of, load, set_depth
 
 
@@ -93,13 +94,13 @@ def chain(
 
 
 def with_options(method: Any, **changes: Any) -> Any:
-    """A copy of `method` with other options. Weights allow only another depth."""
+    """A copy of `method` with other options. Weights allow only other depths and rounds."""
     if isinstance(method, Chain):
         by_role = _options_by_role(parts := method.named_parts(), changes)
         return Chain(*(with_options(parts[role], **by_role[role]) for role in ROLES))
     options = method.options.replace(**changes)
     others = [key for key in changes if getattr(options, key) != getattr(method.options, key)]
-    others = [key for key in others if key != "iterations"]
+    others = [key for key in others if key not in options.free_keys]
     if others and method.is_unfolded:
         was, now = (getattr(each, others[0]) for each in (method.options, options))
         raise InputError(f"{method.name} was trained with receiver.{others[0]}={was}, not {now}")
@@ -108,6 +109,7 @@ def with_options(method: Any, **changes: Any) -> Any:
         changed.load_state_dict(method.state_dict())
         return changed
     changed = copy.deepcopy(method)
+    changed.options = options
     if "iterations" in changes:
         set_depth(changed, options.iterations, method.name)
     return changed
@@ -161,13 +163,14 @@ def _make(named: Named, role: str, link: Link | None, options: Mapping[str, Any]
 
 
 def _options_by_role(parts: Mapping[str, Method], options: Mapping[str, Any]) -> dict[str, Any]:
-    """Keys are `ROLE` with a mapping, `ROLE.KEY`, or `iterations` for the part that iterates."""
+    """Keys are `ROLE` with a mapping, `ROLE.KEY`, `iterations` for the part that iterates, or
+    `decoder_rounds` for the detector."""
     by_role: dict[str, dict[str, Any]] = {role: {} for role in ROLES}
     for key, value in options.items():
         role, _, own = key.partition(".")
         if role in ROLES and (own or isinstance(value, Mapping)):
             by_role[role] |= {own: value} if own else value
-        elif key != "iterations":
+        elif key not in ("iterations", "decoder_rounds"):
             known = [f"receiver.{r}.{k}" for r, part in parts.items() for k, _ in part.options]
             raise unknown("key", f"receiver.{key}", known)
     if (steps := options.get("iterations")) is not None:
@@ -178,6 +181,14 @@ def _options_by_role(parts: Mapping[str, Method], options: Mapping[str, Any]) ->
                 "receiver.estimator.iterations or receiver.detector.iterations"
             )
         by_role[iterating[0]]["iterations"] = steps
+    if (rounds := options.get("decoder_rounds")) is not None:
+        if isinstance(parts["detector"].options, RoundsOptions):
+            by_role["detector"]["decoder_rounds"] = rounds
+        elif rounds:
+            raise InputError(
+                f"receiver.decoder_rounds={rounds}: the detector {parts['detector'].name} takes no "
+                "feedback from a decoder. Use ep."
+            )
     return by_role
 
 

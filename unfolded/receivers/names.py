@@ -87,7 +87,8 @@ def default_keys(name: Any) -> dict[str, Any]:
         for role, part in named_parts(name).items()
         for options in [method_class(part.name, role).Options]
     }
-    return by_role.get("", {"iterations": None} | by_role)
+    rounds = {"decoder_rounds": None} if "decoder_rounds" in by_role.get("detector", ()) else {}
+    return by_role.get("", {"iterations": None} | rounds | by_role)
 
 
 def _named(text: str) -> Named:

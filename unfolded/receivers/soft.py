@@ -17,6 +17,7 @@ from unfolded.detectors.cancellation import (
 from unfolded.dsp.tensors import dot_axis, power
 from unfolded.links.operator import Operator, own_power
 from unfolded.unfolding.receiver import Receiver
+from unfolded.unfolding.rounds import RoundsOptions
 from unfolded.unfolding.states import State
 from unfolded.unfolding.values import Layer, Network, Value
 
@@ -54,6 +55,7 @@ class Soft(Receiver, Cancellation):
 
     name = "soft"
     default_iterations = 8
+    Options = RoundsOptions
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)

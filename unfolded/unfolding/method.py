@@ -1,34 +1,30 @@
 """A method is a start and a step. One loop iterates them, classically or unfolded."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import fields, replace
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
-from pydantic import Field
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from unfolded.dsp.tensors import rows_where
 from unfolded.errors import InputError, unknown
-from unfolded.formats.weights import MAX_DEPTH
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation, combine, detached, take
 from unfolded.links.coding import snr_offset_db
 from unfolded.links.design import Design
 from unfolded.links.operator import Operator
 from unfolded.priors.prior import Prior
-from unfolded.settings import Settings
 from unfolded.unfolding.gradients import Backward
+from unfolded.unfolding.options import ReceiverOptions as ReceiverOptions
 from unfolded.unfolding.origin import Origin
 from unfolded.unfolding.own_layers import call_converted, in_other_precision
+from unfolded.unfolding.rounds import Feedback, RoundsOptions, with_extrinsic_llr
 from unfolded.unfolding.values import Layer, Learnable, Value
 
-
-class ReceiverOptions(Settings):
-    prefix: ClassVar[str] = "receiver."
-
-    iterations: Annotated[int, Field(ge=0, le=MAX_DEPTH)] | None = None
+# A decoder round takes as many steps as the method does before it, up to this many.
+_STEPS_A_ROUND = 4
 
 
 class Method(nn.Module):
@@ -90,6 +86,10 @@ class Method(nn.Module):
             raise InputError(
                 f"{self.origin.source}: trained for link={self.origin.link}, not {link.name}"
             )
+        if self._rounds and link.channel_code is None:
+            raise InputError(
+                f"receiver.decoder_rounds={self._rounds} needs a code to decode: set link.code_rate"
+            )
 
     def channel_prior(self, link: Link) -> Prior[Any] | None:
         """What this method believes of the channel, if not the link's own statistics."""
@@ -106,6 +106,11 @@ class Method(nn.Module):
     def needs_noise_level(self, link: Link) -> bool:
         """Whether `detect` must be given a `noise_variance`, and samples at the link's scale."""
         return True
+
+    @property
+    def _rounds(self) -> int:
+        # A user's own method may have a key of this name for its own use.
+        return self.options.decoder_rounds if isinstance(self.options, RoundsOptions) else 0
 
     @property
     def has_step(self) -> bool:
@@ -175,38 +180,83 @@ class Method(nn.Module):
         return super().__call__(*arguments, **keywords)
 
     def _iterate(self, observation: Observation, depth: int | None, *given: Any) -> list[Any]:
-        """The results of iterations 0 to `depth`. `start` and `step` also get what is `given`."""
+        """The results of iterations 0 to `depth`, and then one for each decoder round.
+
+        `start` and `step` also get what is `given`.
+        """
+        return self._unroll(observation, depth, given, keeps_state=False)[0]
+
+    def _unroll(
+        self, observation: Observation, depth: int | None, given: Sequence[Any], keeps_state: bool
+    ) -> tuple[list[Any], Any]:
+        """The results of `_iterate` and, if it `keeps_state`, the state that each block ends in."""
         link = observation.link
         depth = self.depth_on(link) if depth is None else depth
         self.check(link)
-        snr, operator = place_in_range(observation), self._bind(observation)
-        state = self.start(operator, *given, Layer(0, snr))
-        results = [self._report(link, state, Layer(0, snr))]
+        # No gradient passes through the decoder, so a training step has no use for it.
+        rounds = 0 if Backward.is_training() else self._rounds
+        layer, operator = Layer(0, place_in_range(observation)), self._bind(observation)
+        state = self.start(operator, *given, layer)
+        first, indices = self._report(link, state, layer), range(1, depth + 1)
+        results, state = self._steps(
+            operator, given, state, first, indices, keeps_state or rounds > 0
+        )
+        feedback = Feedback.before_decoding(results[-1].llr) if rounds else None
+        for _ in range(rounds):
+            assert feedback is not None and link.channel_code is not None
+            before, feedback = feedback, feedback.after_decoding(link.channel_code, results[-1].llr)
+            if state.converged is not None:
+                state = replace(state, converged=feedback.is_unchanged(before))
+            operator.bit_priors = feedback.priors
+            indices = range(indices.stop, indices.stop + min(max(depth, 1), _STEPS_A_ROUND))
+            found, state = self._steps(operator, given, state, results[-1], indices, True)
+            results.append(feedback.keeping_known_words(found[-1]))
+        return results, state
+
+    def _steps(
+        self,
+        operator: Operator[Any],
+        given: Sequence[Any],
+        state: Any,
+        result: Any,
+        indices: range,
+        keeps_state: bool,
+    ) -> tuple[list[Any], Any]:
+        """`result`, and those of the steps `indices` after it. Blocks that converge drop out."""
+        results, snr, whole = [result], place_in_range(operator.observation), None
         rows: Tensor | None = None
-        for index in range(1, depth + 1):
+        for index in indices:
             if state.converged is not None:
                 busy = rows_where(~state.converged)
                 if len(busy) == 0:
                     break
                 if len(busy) < len(snr):
+                    whole = _merge(whole, rows, state) if keeps_state else None
                     rows = busy if rows is None else rows[busy]
-                    state, snr, *given = (take(each, busy) for each in (state, snr, *given))  # type: ignore[assignment]
-                    operator = self._bind(take(observation, rows))
-            if Backward.in_force().stops_before(index, depth):
+                    state, snr, *given = (take(each, busy) for each in (state, snr, *given))
+                    operator = self._rebind(operator, busy)
+            if Backward.in_force().stops_before(index, indices[-1]):
                 state = detached(state)
             state, result = self._advance(operator, Layer(index, snr), *given, state)
-            results.append(result if rows is None else _merge(results[-1], rows, result))
-        return results + results[-1:] * (depth + 1 - len(results))
+            results.append(_merge(results[-1], rows, result))
+        results += results[-1:] * (len(indices) + 1 - len(results))
+        return results, _merge(whole, rows, state) if keeps_state else None
 
     def _advance(self, operator: Operator[Any], layer: Layer, *inputs: Any) -> tuple[Any, Any]:
         def run(bound: Operator[Any]) -> tuple[Any, Any]:
             state = self.step(bound, *inputs, layer)
-            return state, self._report(bound.link, state, layer)
+            return state, with_extrinsic_llr(self._report(bound.link, state, layer), state, bound)
 
         if not Backward.in_force().recompute:
             return run(operator)
         # With a fresh operator, whose cached parts are as yet unmade.
         return checkpoint(lambda: run(self._bind(operator.observation)), use_reentrant=False)
+
+    def _rebind(self, operator: Operator[Any], rows: Tensor) -> Operator[Any]:
+        """The operator of some of the blocks, with their `bit_priors`."""
+        fewer = self._bind(take(operator.observation, rows))
+        fewer.bit_priors = take(operator.bit_priors, rows)
+        return fewer
 
     def _bind(self, observation: Observation, *tolerance: float) -> Operator[Any]:
         """The link's operator, with this method's prior."""
@@ -233,8 +283,10 @@ def place_in_range(observation: Observation) -> Tensor:
     return ((2 * own_db - low - high) / (high - low))[:, None].clamp(-1, 1)
 
 
-def _merge(whole: Any, rows: Tensor, part: Any) -> Any:
-    """The result `whole`, with the blocks `rows` taken from `part`."""
+def _merge(whole: Any, rows: Tensor | None, part: Any) -> Any:
+    """The result or state `whole`, with the blocks `rows` (default: all) taken from `part`."""
+    if rows is None:
+        return part
     merged = {}
     for name in (field.name for field in fields(part)):
         old, new = getattr(whole, name), getattr(part, name)

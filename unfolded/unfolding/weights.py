@@ -63,7 +63,7 @@ def parts_with_weights(method: Method) -> dict[str, Method]:
 
 def _describe(method: Method, origin: Origin) -> dict[str, Any]:
     """All of the origin's `training` but `seed` and `outcome` is the recipe."""
-    options = {k: value for k, value in method.options.as_stored().items() if k != "iterations"}
+    options = _fixed(method, method.options.as_stored())
     described = {
         "link": origin.link,
         "link_settings": origin.link_settings,
@@ -87,7 +87,7 @@ def adopt(method: Method, content: Mapping[str, Any], path: Path | None, source:
     for part in parts_with_weights(method).values():
         own = _content_for(part, content)
         part.load_state_dict(own["state"])
-        trained_with = part.options.former_values() | own["options"]
+        trained_with = _fixed(part, part.options.former_values() | own["options"])
         part.options = part.options.replace(**trained_with, iterations=None)
         state, design = fingerprint(part), None
         named = source or str(path or f"{UNSAVED} {state}")
@@ -147,8 +147,14 @@ def set_depth(method: Method, wanted: int | None, source: str) -> None:
         method.origin = origin and replace(origin, state=fingerprint(method))
 
 
+def _fixed(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the `options` that belong to the weights."""
+    return {key: value for key, value in options.items() if key not in method.options.free_keys}
+
+
 def _options(trained: dict[str, Any], asked: Method) -> dict[str, Any]:
-    trained, defaults = asked.options.former_values() | trained, asked.options.defaults()
+    trained = _fixed(asked, asked.options.former_values() | trained)
+    defaults = asked.options.defaults()
     for key, value in asked.options:
         if key in trained and value != defaults.get(key) and value != trained[key]:
             raise InputError(f"it was trained with receiver.{key}={trained[key]}, not {value}")
