@@ -93,4 +93,6 @@ def test_rounds_need_a_code_and_a_detector_that_listens():
 
 def test_the_command_gives_the_key_to_a_chains_detector(cli):
     keys = "link.code_rate=0.5", "receiver.decoder_rounds=1", "snr_db=10", "blocks=4"
-    assert "decoder_rounds=1" in cli("evaluate", "receiver=true_channel+ep", *keys)
+    cli("evaluate", "receiver=true_channel+ep", *keys, "out=run")
+    last = unfolded.read_results("run/results.csv")[-1]
+    assert last.iteration == 9 and last.config["receiver.detector.decoder_rounds"] == 1

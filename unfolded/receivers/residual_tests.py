@@ -46,7 +46,7 @@ _MOST_BLOCKS = 128
 _SHARED_PILOTS = 1.5
 # Errors of the channel move the symbols' moments by this much, even where the model holds.
 _MOMENT_BIAS = 0.2
-# The median Doppler spread of so many blocks fails at this multiple of the link's.
+# The Doppler shift or spread of so many blocks fails at this multiple of the link's.
 _FEWEST_BLOCKS, _FASTEST = 8, 2.6
 
 
@@ -124,10 +124,11 @@ def misfit_of(operator: Operator[Any], state: SoftState) -> Misfit:
     )
     if operator.basis.shape[0] > 1:
         scores, pooled = scores / _SHARED_PILOTS, pooled / _SHARED_PILOTS
-    # Where the prior's spare functions take up a far faster channel, no residual shows it.
+    # If spare functions take up an offset or a far faster channel, no residual shows it.
     if len(unexplained) >= _FEWEST_BLOCKS:
-        spread = operator.basis.motion(cavity.coefficients)[1].median()
-        is_fast = spread > _FASTEST * _stated_doppler(operator.link) + 1e-3
+        shift, spread = operator.basis.motion(cavity.coefficients)
+        found = torch.maximum(shift.abs().quantile(0.75), spread.median())
+        is_fast = found > _FASTEST * _stated_doppler(operator.link) + 1e-3
         pooled[1] = pooled[1].masked_fill(is_fast, math.inf)
     return Misfit(scores, pooled, unexplained, gain_variance + power(pull * gain_variance))
 

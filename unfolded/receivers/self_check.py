@@ -29,6 +29,9 @@ _POOLED = 12.0
 _FALSE_ALARMS, _SIGNIFICANCE = 0.01, 1e-4
 # If this share of the blocks fails, the rest have more likely slipped through than fitted.
 _WIDESPREAD = 0.25
+# The pilots alone seldom miss more than the first share of a channel, and never the second.
+_PILOT_ERROR, _RUNAWAY = 0.5, 5.0
+_LEAST = 1e-30
 # The wider models are compared on this many of the worst blocks.
 _TRIAL_BLOCKS = 16
 # A wider model must divide the unexplained power by exp of the first. Of two that both do, the
@@ -38,7 +41,8 @@ _LEAST_GAIN, _AS_GOOD = 0.3, 0.75
 _CLEAR_GAIN = 1.5
 # A larger search takes too long: its work grows with the cube of the coefficients.
 _MOST_COEFFICIENTS = 1024
-_MARGINS, _OFFSET, _DOPPLER = (4, 8), 0.5, 3.0
+# How much wider they are: in samples (at least, at most), in spacings, and as a factor.
+_MARGINS, _OFFSETS, _DOPPLER = (4, 8), (0.5, 1.25), 3.0
 
 _START = "receiver=adaptive: the samples do not fit the link. "
 _TIMING = (
@@ -106,7 +110,26 @@ def _attempt(run: Run, form: OnTaps, observation: Observation, model: _Model) ->
     form.margin, form.tail = model.margin, model.tail
     results, state = run(form, observation)
     stated, misfit = form.assess(observation, state)
+    excess, has_run_away = _beyond_pilots(results[0], results[-1], state.held.scale)
+    stated, misfit = stated + excess, misfit.failing(has_run_away)
     return _Attempt([*results[:-1], replace(results[-1], channel_variance=stated)], misfit)
+
+
+@torch.no_grad()
+def _beyond_pilots(first: Estimate, last: Estimate, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """The part of the gap to the estimate from the pilots alone that is too large to be its error.
+
+    An estimate that has followed wrong symbols can fit them well, and still lie this far off.
+    The blocks whose gap is far larger than a whole channel are also marked.
+    """
+    channel = last.channels["end_to_end"]
+    gap = power(channel - first.channels["end_to_end"])
+    # The energy that the block's received power gives a channel, whatever the estimate is.
+    usual = power(channel).flatten(1).sum(1) * (scale / (last.conditions["gain"] + _LEAST)).square()
+    is_aligned = first.conditions["timing_offset"] == last.conditions["timing_offset"]
+    size = gap.flatten(1).sum(1) / (usual + _LEAST)
+    share = (1 - _PILOT_ERROR / size).clamp_min(0) * (is_aligned | (size > _RUNAWAY))
+    return gap * per_block(share, gap), size > _RUNAWAY
 
 
 def _is_suspect(found: _Attempt) -> bool:
@@ -163,12 +186,13 @@ def _candidates(link: Link) -> list[_Model]:
     taps = max(hop.taps for hop in link.paths()[0]) + link.setting("timing_offset")
     margin = min(max(getattr(link, "cyclic_prefix", 0) - taps + 1, _MARGINS[0]), _MARGINS[1])
     margin = min(margin, (link.grid[1] - taps) // 2)
-    offset = min(link.setting("frequency_offset") + _OFFSET, 2.0)
+    near, far = (link.setting("frequency_offset") + more for more in _OFFSETS)
     makers = (
         lambda: _Model(link, margin=margin, cause=_TIMING),
         # Few pilots cannot tell offsets apart that lie far from each other.
         lambda: _Model(link, margin=min(margin, _MARGINS[0] - 1), cause=_TIMING),
-        lambda: _Model(link.replace(frequency_offset=offset), cause=_FREQUENCY),
+        lambda: _Model(link.replace(frequency_offset=near), cause=_FREQUENCY),
+        lambda: _Model(link.replace(frequency_offset=far), cause=_FREQUENCY),
         lambda: _Model(link, tail=margin, cause=_LENGTH),
         lambda: _Model(link.with_doppler(_DOPPLER), cause=_SPEED),
     )
