@@ -22,9 +22,9 @@ class Adaptive(Receiver):
     """Works out each block's gain, noise, Doppler and offsets, and adapts its prior to the block.
 
     The link's operator says which of two forms runs. On one antenna, each `Estimate.conditions`
-    holds `gain`, `noise_variance`, `frequency_offset`, `timing_offset` and `doppler`. The last one also
-    holds `is_reliable`, and states its `channel_variance`. Where users share the tones of an
-    array, it reads the noise level and none of the statistics.
+    holds `gain`, `noise_variance`, `frequency_offset`, `timing_offset` and `doppler`. The last
+    one also holds `is_reliable`, and states its `channel_variance`. Where users share the tones of
+    an array, it reads the noise level and none of the statistics.
     """
 
     name = "adaptive"

@@ -102,7 +102,10 @@ def self_checked(run: Run, form: OnTaps, observation: Observation) -> list[Estim
     cause = 2 if found.misfit.pooled[2] > _POOLED else int(found.misfit.pooled.argmax())
     warn(f"{_START}{_UNMENDED[cause]} See conditions['is_reliable'].")
     is_common = found.misfit.pooled.amax() > _POOLED or found.fails.float().mean() > _WIDESPREAD
-    return _with_pilots_alone(_judged(found, found.fails | is_common), found.misfit)
+    results = _judged(found, found.fails | is_common)
+    # A relay that saturates clips the pilots too, so they are no safer than the data.
+    is_linear = getattr(link, "relay_backoff_db", None) is None
+    return _with_pilots_alone(results, found.misfit) if is_linear else results
 
 
 def _attempt(run: Run, form: OnTaps, observation: Observation, model: _Model) -> _Attempt:
