@@ -13,6 +13,8 @@ _ATOMS_A_CELL = 2
 _LEAST_EIGENVALUE = 1e-7
 # The SNR that a user's subspace may leave out, over all its beams.
 _MOST_OUTSIDE = 100.0
+# In cells. Nearer than this, the paths of two users could cancel each other on the pilots.
+_GAP = 4
 
 
 class DelayGrid:
@@ -48,15 +50,19 @@ class Sampling:
     Args:
         weights: (U or 1, tones), in proportion to what is known of each tone.
         spacing: (U,) or one. Delays that differ by a symbol's length over this look alike.
+        is_shared: whether other users' paths appear at the ends of that range. A gap is then left.
 
     Attributes:
         atoms: (U, M, D). Each delay's response in a basis of that span, of unit norm.
         turns: (U, 1, 1, D), the phase that the move to the middle gives each delay.
         analysis: (U, tones, M), from a gradient on the tones to a step in that basis.
+        lead: (U, 1), the cells before 0 that are in use.
         unambiguous: (U, 1, D), 1 for the delays that the comb can tell apart.
     """
 
-    def __init__(self, grid: DelayGrid, weights: np.ndarray, spacing: Any = 1) -> None:
+    def __init__(
+        self, grid: DelayGrid, weights: np.ndarray, spacing: Any = 1, is_shared: bool = False
+    ) -> None:
         self.weights = weights / weights.mean(1, keepdims=True)
         atoms, turns, analysis = [], [], []
         for own in self.weights:
@@ -78,8 +84,13 @@ class Sampling:
         size = int(np.any(atoms, (0, 2)).sum())
         self.atoms, self.turns = np.stack(atoms)[:, :size], np.stack(turns)
         self.analysis = np.stack(analysis)[..., :size]
-        reach = np.maximum(grid.span / np.reshape(spacing, (-1, 1, 1)), grid.lead + 1)
-        self.unambiguous = (grid.delays + grid.lead < reach).astype(float)
+        reach = grid.span / np.reshape(spacing, (-1, 1))
+        self.lead = np.full_like(reach, grid.lead)
+        if is_shared:
+            self.lead = np.minimum(self.lead, np.maximum(reach / 6, 0.5))
+            reach = reach - np.minimum(reach / 3, _GAP)
+        late = grid.delays + self.lead
+        self.unambiguous = ((late >= 0) & (late < np.maximum(reach, self.lead + 1)))[:, None] * 1.0
         self._start = np.random.RandomState(0).randn(size, size).astype(self.atoms.dtype)
         self._rank = min(size, grid.rank)
 

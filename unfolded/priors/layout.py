@@ -30,6 +30,7 @@ class Layout:
         row_spacing: (U,), the same on one of the groups alone.
         is_exact: whether one step reaches the exact estimate, as with combs that do not overlap.
         clean: (T', K), true at the pilots on `pilot_rows` that lie under no data.
+        tapers: (U or 1, K), over the pilots' tones and over the data's.
         covered: (U, K), true at the tones that a stream's pilots say anything about.
     """
 
@@ -59,9 +60,10 @@ class Layout:
             by_tone, by_row = weights.sum(1), weights.sum(2)
             periods = np.array([_period(grid.tones[own > 0]) for own in by_tone])
             self.spacing = np.maximum(periods, _cover_spacing(grid, pilots, streams))
-            self.pilot_sampling = _sampling(grid, by_tone, self.spacing)
+            is_shared = bool((energy > 0).sum(0).max() > 1)
+            self.pilot_sampling = _sampling(grid, by_tone, self.spacing, is_shared)
             separable = by_row[..., None] * (by_tone / by_tone.sum(1, keepdims=True))[:, None]
-            is_apart = (energy > 0).sum(0).max() == 1 and not self.has_covered_pilots
+            is_apart = not (is_shared or self.has_covered_pilots)
             self.is_exact = bool(is_apart and np.allclose(weights, separable, 0.01, 0))
             distances = [np.abs(grid.tones - np.c_[grid.tones[own > 0]]).min(0) for own in by_tone]
             self.covered = np.array(distances) <= np.maximum(periods, 4)[:, None]
@@ -70,15 +72,21 @@ class Layout:
         self.row_spacing = np.maximum(self.spacing, own_periods)
         self.is_covered = bool(self.covered.all())
         self.merging = np.array([np.isin(self.pilot_rows, group) for group in self.groups], complex)
-        self.tapers = np.stack([_taper(grid.tones, own) for own in self.pilot_sampling.weights > 0])
+        self.tapers = [
+            np.stack([_taper(grid.tones, own) for own in each.weights > 0])
+            for each in (self.pilot_sampling, self.data_sampling)
+        ]
         self.near_rows = np.argsort(
             np.abs(self.data_rows - np.c_[self.pilot_rows]).min(0), kind="stable"
         )
 
 
-def _sampling(grid: DelayGrid, weights: np.ndarray, spacing: object) -> Sampling:
+def _sampling(
+    grid: DelayGrid, weights: np.ndarray, spacing: object, is_shared: bool = False
+) -> Sampling:
     weights = (weights / weights.max(1, keepdims=True)).round(3)
-    return Sampling(grid, weights[:1] if (weights == weights[0]).all() else weights, spacing)
+    weights = weights[:1] if (weights == weights[0]).all() else weights
+    return Sampling(grid, weights, spacing, is_shared)
 
 
 def _period(tones: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded.detectors.propagation import Sites
 from unfolded.dsp.constellations import Modulation, constellation
-from unfolded.dsp.tensors import TINY, constant, power
+from unfolded.dsp.tensors import TINY, constant, power, scatter
 from unfolded.errors import warn
 from unfolded.receivers.slot import Detection, Slot
 from unfolded.receivers.survey import DelaySpectrum
@@ -57,22 +57,40 @@ def warn_of(faults: Tensor) -> None:
         warn(f"the channel estimate of some slots is not reliable: {cause}.")
 
 
-def missed_power(slot: Slot, response: Tensor, colour: Tensor | None) -> Tensor:
+def missed_power(
+    slot: Slot, response: Tensor, detection: Detection | None, colour: Tensor | None
+) -> Tensor:
     """The power (B, U) of the paths that the `response` on the pilots' symbols leaves in them.
 
-    They are found in the whitened slot, and measured in its own `colour`: a path that passed for
-    interference has lost most of its power to the whitening.
+    Paths that pass for interference, and give the noise a `colour`, are sought in the data too:
+    there, delays differ that look alike on the pilots.
     """
-    layout, rows = slot.layout, slot.layout.pilot_rows
-    residual, pilots = slot.residual(rows, response), slot.at(rows, slot.pilots)
-    spectrum = DelaySpectrum.of(layout, residual, pilots)
-    is_path = spectrum.stands_out(slot.at(rows, slot.noise).mean(1))
+    rows, tones = slot.layout.pilot_rows, slot.received.shape[3]
+    left = _paths(slot, slot.residual(rows, response), slot.at(rows, slot.pilots), colour, False)
+    if colour is None or detection is None or slot.constellations is None:
+        return left
+    sent = detection.mean * slot.data_amplitudes + slot.at_data(slot.pilots)
+    residual = slot.at_data(slot.received) - (detection.channel * sent[:, :, None]).sum(1)
+    by_row = (x.unflatten(2, (-1, tones)) for x in (residual, sent))
+    return left.maximum(_paths(slot, next(by_row), next(by_row), colour, True))
+
+
+def _paths(
+    slot: Slot, residual: Tensor, sent: Tensor, colour: Tensor | None, on_data: bool
+) -> Tensor:
+    """Paths are found after whitening, and measured before it, which takes most of their power."""
+    spectrum = DelaySpectrum.of(slot.layout, residual, sent, on_data)
+    is_path = spectrum.stands_out(slot.noise.mean(1))
+    if on_data:  # wrong decisions leave a little of each path that was found
+        heard = slot.at(slot.layout.data_rows, slot.received)
+        is_path &= spectrum.profile > DelaySpectrum.of(slot.layout, heard, sent, True).profile / 2
     if colour is not None:
-        spectrum = DelaySpectrum.of(
-            layout, (colour @ residual.flatten(2)).view_as(residual), pilots
-        )
-    level = power(pilots).sum((2, 3)) / (pilots != 0).sum((2, 3))
-    return ((spectrum.profile - spectrum.floor).clamp_min(0) * is_path).mean(2) / level
+        coloured = (colour @ residual.flatten(2)).view_as(residual)
+        spectrum = DelaySpectrum.of(slot.layout, coloured, sent, on_data)
+    level = power(sent).sum((2, 3)) / (sent != 0).sum((2, 3)).clamp_min(1) + TINY
+    # Each symbol of a group adds its share of a path.
+    rows = sent.shape[2] / spectrum.values.shape[3]
+    return ((spectrum.profile - spectrum.floor).clamp_min(0) * is_path).mean(2) / (level * rows)
 
 
 def noise_rise(slot: Slot, detection: Detection) -> Tensor:
@@ -82,6 +100,16 @@ def noise_rise(slot: Slot, detection: Detection) -> Tensor:
     return torch.where(
         misfit.log().abs() > math.log(_MARGIN * (1 + _CHANCES / terms**0.5)), misfit, 1
     )
+
+
+def doubt(slot: Slot, detection: Detection) -> Tensor:
+    """The mean variance (B, U, 1, T, 1) of the decisions on each symbol.
+
+    They do not remove more of the pilots' error than they know, whatever their own fit claims.
+    """
+    rows, spread = slot.layout.data_rows, detection.covariance.diagonal(0, 1, 2).real.mT
+    by_row = (spread * slot.data_amplitudes.square()).unflatten(2, (len(rows), -1)).mean(3)
+    return scatter(by_row, constant(rows, by_row), slot.received.shape[2])[:, :, None, :, None]
 
 
 def has_other_constellation(slot: Slot, detection: Detection) -> Tensor:
@@ -106,8 +134,8 @@ def has_other_constellation(slot: Slot, detection: Detection) -> Tensor:
         scores[points] = torch.where((both[0] - both[1]).sum(2, keepdim=True) > 0, both[0], both[1])
     named = torch.stack([scores[each][:, user] for user, each in enumerate(slot.constellations)], 1)
     gains, count = torch.stack(list(scores.values())) - named, has_data.sum(2).clamp_min(1)
-    total, scatter = gains.sum(3), gains.square().sum(3).sqrt()
-    return ((total > _LEAST_GAIN * count) & (total > _CHANCES * scatter)).any(0).any(1)
+    total, chance = gains.sum(3), gains.square().sum(3).sqrt()
+    return ((total > _LEAST_GAIN * count) & (total > _CHANCES * chance)).any(0).any(1)
 
 
 def disagrees_with_pilots(

@@ -14,6 +14,7 @@ from unfolded.receivers.slot import Detection, Slot
 from unfolded.receivers.slot_checks import (
     Fault,
     disagrees_with_pilots,
+    doubt,
     has_other_constellation,
     missed_power,
     noise_rise,
@@ -78,9 +79,8 @@ class SlotFit:
         raw, layout = self._slot, self._slot.layout
         heard = power(raw.received).mean((1, 2, 3))
         with torch.no_grad():
-            spectrum = DelaySpectrum.of(
-                layout, *(raw.at(layout.pilot_rows, x) for x in (raw.received, raw.pilots))
-            )
+            received, pilots = (raw.at(layout.pilot_rows, x) for x in (raw.received, raw.pilots))
+            spectrum = DelaySpectrum.of(layout, received, pilots)
             angles = -2 * torch.pi * spectrum.shift() * constant(layout.grid.tones, heard)
             offset = spectrum.offset() if self._follows_phase else None
         alignment = Alignment(torch.polar(torch.ones_like(angles), angles), offset)
@@ -199,7 +199,7 @@ class SlotFit:
         found, fault = fit.estimate, fit.estimate.fault
         with torch.no_grad():
             rows = slot.layout.pilot_rows
-            left = missed_power(slot, on_pilots, fit.disturbance.colour)
+            left = missed_power(slot, on_pilots, fit.detection, fit.disturbance.colour)
             has_paths = (left > found.channel_variance.mean((2, 3, 4))).any(1)
             fault = fault.masked_fill(has_paths, Fault.PATHS)
             if fit.detection and slot.constellations:
@@ -215,6 +215,7 @@ class SlotFit:
     def _checked_step(self, slot: Slot, fit: Fit) -> Fit:
         """Keep the estimate from the pilots alone wherever the data have bent it."""
         first, found, rows = fit.from_pilots, fit.estimate, slot.layout.pilot_rows
+        assert fit.detection
         with torch.no_grad():
             compared = first.channel, first.channel_variance, found.channel
             own = replace(
@@ -222,13 +223,15 @@ class SlotFit:
             )
             is_bent = disagrees_with_pilots(own, *(slot.at(rows, part) for part in compared))
             falls_back = is_bent | (first.fault > 0)[:, None]
-            # Far from the pilots, decisions can settle on a channel that is turned by a right angle.
+            # Far from the pilots, decisions can settle on a channel turned by a right angle.
             distance = power(found.channel - first.channel).mean((1, 2, 3, 4))
             stated, level = (
                 x.mean((1, 2, 3, 4)) for x in (first.channel_variance, power(first.channel))
             )
             is_far = (distance > _FAR * stated) & (distance > level / _FAR)
             fault = first.fault.masked_fill(is_far & (first.fault == 0), Fault.DATA)
+            least = first.channel_variance * doubt(slot, fit.detection)
+        found = replace(found, channel_variance=torch.maximum(found.channel_variance, least))
         if falls_back.is_meta or falls_back.any():
             kept = {
                 name: torch.where(

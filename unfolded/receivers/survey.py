@@ -46,10 +46,18 @@ class DelaySpectrum:
     threshold: Tensor
 
     @classmethod
-    def of(cls, layout: Layout, tones: Tensor, pilots: Tensor) -> "DelaySpectrum":
-        """From `tones` (B, A, T', K) and `pilots` (B, U, T', K), on the layout's `pilot_rows`."""
-        grid, merging = layout.grid, constant(layout.merging, tones)
-        tapered = pilots.conj() * constant(layout.tapers, tones)[:, None]
+    def of(
+        cls, layout: Layout, tones: Tensor, pilots: Tensor, on_data: bool = False
+    ) -> "DelaySpectrum":
+        """From `tones` (B, A, T', K) and `pilots` (B, U, T', K), on the layout's `pilot_rows`.
+
+        Decided symbols can stand for the pilots `on_data`, whose rows are one group.
+        """
+        grid = layout.grid
+        merging = (
+            torch.ones_like(tones[0, :1, :, 0]) if on_data else constant(layout.merging, tones)
+        )
+        tapered = pilots.conj() * constant(layout.tapers[on_data], tones)[:, None]
         matched = merging @ (tones[:, None] * tapered[:, :, None])
         on_grid = scatter(matched, constant(grid.bins, tones), grid.transform_size)
         values = torch.fft.ifft(on_grid, norm="forward")
@@ -88,9 +96,9 @@ class DelaySpectrum:
         is_joined = (back - last <= _LARGEST_GAP * size).cumprod(2)
         # The taper widens a path by up to two cells.
         first = strongest - ((last * is_joined).amax(2, keepdim=True) - 4).clamp_min(0) / size
-        is_held = (first * grid.span >= -max(1, grid.lead / 2)) & (
-            first < reach.clamp_max(0.25) / 4
-        )
+        lead = constant(self.layout.pilot_sampling.lead, first)
+        is_held = first * grid.span >= -(lead / 2).maximum(lead.clamp_max(1))
+        is_held = is_held & (first < reach.clamp_max(0.25) / 4)
         return first * ~is_held * is_path[..., :1]
 
     def offset(self) -> Tensor:
