@@ -104,10 +104,12 @@ class Alignment:
     Attributes:
         ramp: (B, U, K), the response of the delay at which the grid's 0 lies.
         offset: (B, U), the frequency offset in radians a symbol. Without it, no phase is followed.
+        spread: of the Doppler, until the slot shows its own.
     """
 
     ramp: Tensor | None = None
     offset: Tensor | None = None
+    spread: float = USUAL_SPREAD
 
 
 class AdaptedPrior:
@@ -125,9 +127,7 @@ class AdaptedPrior:
         is_plain: bool = False,
     ) -> None:
         self.grid, self._symbols, self._rows, self.is_plain = grid, symbols, rows, is_plain
-        self._ramp, self._offset = vars(alignment or Alignment()).values()
-        # A long frame is taken to have been laid out for a channel that lasts it.
-        self._usual_spread = USUAL_SPREAD * (1 if self._offset is None else min(1, 14 / symbols))
+        self._ramp, self._offset, self._usual_spread = vars(alignment or Alignment()).values()
 
     def view(
         self,

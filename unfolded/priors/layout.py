@@ -25,7 +25,7 @@ class Layout:
 
     Attributes:
         groups: runs of neighbouring pilot symbols that a cover code spans, or single ones.
-        components: how many components over time the pilots show on all their tones.
+        is_preamble: whether few early symbols hold most pilots, and the others follow the phase.
         spacing: (U,). Delays that differ by a symbol's length over this look alike on the pilots.
         row_spacing: (U,), the same on one of the groups alone.
         is_exact: whether one step reaches the exact estimate, as with combs that do not overlap.
@@ -48,8 +48,7 @@ class Layout:
         self.groups = _groups(pilots, self.pilot_rows)
         counts = energy.any(0).sum(1)
         full = np.flatnonzero(counts > 0.45 * counts.max())
-        is_preamble = len(full) < len(self.pilot_rows) and np.ptp(full) < len(counts) / 3
-        self.components = 1 if is_preamble else len(self.groups)
+        self.is_preamble = len(full) < len(self.pilot_rows) and np.ptp(full) < len(counts) / 3
         used = (energy > 0).any(1) | data.any(1)
         self.data_sampling = _sampling(grid, used, [_period(grid.tones[own]) for own in used])
         if (data & (energy > 0)).any():  # under their own data, pilots count as spread everywhere

@@ -107,7 +107,7 @@ class Slot:
         spread = identity(self.received.shape[1], gradient).expand(*weights.shape[:2], -1, -1)
         if is_covered:
             spread = _scatter(gradient) / (weights.sum(-1) + TINY)[..., None, None]
-        most = min(layout.components, Likelihood.components)
+        most = 1 if layout.is_preamble else min(len(layout.groups), Likelihood.components)
         return Likelihood(rows, layout.pilot_sampling, gradient, weights, spread, components=most)
 
     def normal_equations(self, channel: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfolded.dsp.tensors import TINY, constant, power
 from unfolded.priors.adapted import AdaptedPrior, Alignment, BeamBelief
+from unfolded.priors.motion import USUAL_SPREAD
 from unfolded.receivers.disturbance import Disturbance
 from unfolded.receivers.slot import Detection, Slot
 from unfolded.receivers.slot_checks import (
@@ -83,7 +84,10 @@ class SlotFit:
             spectrum = DelaySpectrum.of(layout, received, pilots)
             angles = -2 * torch.pi * spectrum.shift() * constant(layout.grid.tones, heard)
             offset = spectrum.offset() if self._follows_phase else None
-        alignment = Alignment(torch.polar(torch.ones_like(angles), angles), offset)
+        # A long frame, or one with a preamble, was laid out for a channel that lasts it.
+        calm = min(1, 14 / raw.received.shape[2]) / (5 if layout.is_preamble else 1)
+        spread = USUAL_SPREAD * (calm if self._follows_phase else 1)
+        alignment = Alignment(torch.polar(torch.ones_like(angles), angles), offset, spread)
         least = raw.noise.nan_to_num(0.0) + _LEAST_NOISE * heard + TINY**2
         guess = spectrum.floor.amin((1, 2)) * (1 if layout.clean.any() else 0.1)
         level = least + guess * ~(raw.noise > guess / 1000)
