@@ -35,6 +35,9 @@ nav:
       - getting-started.md
       - python.md
       - parts.md
+      - own-grid.md
+      - pusch.md
+      - any-grid.md
       - your-own-data.md
       - measured-channels.md
       - long-runs.md
