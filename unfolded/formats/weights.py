@@ -70,9 +70,9 @@ def shipped_weights(link: str) -> dict[str, Path]:
     return {path.stem.split("-")[1]: path for path in paths if path.stem.count("-") == 1}
 
 
-def for_dense_constellations(path: Path) -> Path:
-    """Its twin for more than two bits a symbol, where there is one."""
-    twin = path.with_stem(f"{path.stem}-dense")
+def twin_of(path: Path, kind: str) -> Path:
+    """The shipped file for `dense` constellations or for other `grids`, where there is one."""
+    twin = path.with_stem(f"{path.stem}-{kind}")
     return twin if twin.exists() else path
 
 

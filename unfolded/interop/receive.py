@@ -198,7 +198,7 @@ def _shipped(weights: str | None) -> Any:
 
 @lru_cache(maxsize=1)
 def _any_uplink() -> MimoUplink:
-    return MimoUplink()
+    return MimoUplink(training="dmrs")
 
 
 @dataclass(frozen=True, eq=False)

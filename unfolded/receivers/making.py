@@ -7,10 +7,10 @@ from typing import Any
 
 from unfolded.errors import InputError, unknown
 from unfolded.formats.weights import (
-    for_dense_constellations,
     read_weights,
     shipped_design,
     shipped_weights,
+    twin_of,
 )
 from unfolded.links.base import Link
 from unfolded.receivers.names import Named, check_role, method_class, name_of, named_parts
@@ -217,4 +217,6 @@ def _pretrained(method: Method, link: Link | None) -> Path:
             f"(they do for: {', '.join(shipped) or 'nothing'})"
         )
     path = shipped[method.name]
-    return for_dense_constellations(path) if link.constellation.bits_per_symbol > 2 else path
+    if getattr(link, "training", None) == "dmrs":
+        return twin_of(path, "grids")
+    return twin_of(path, "dense") if link.constellation.bits_per_symbol > 2 else path
