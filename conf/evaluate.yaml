@@ -20,3 +20,4 @@ cost: false # add each receiver's learned values, multiplications and seconds, a
 precision: single
 device: cpu
 threads: null # default: one, or OMP_NUM_THREADS
+workers: null # processes; default: all the cores that this one may use

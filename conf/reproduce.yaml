@@ -9,3 +9,4 @@ seed: 0
 precision: single
 device: cpu
 threads: null # default: one, or OMP_NUM_THREADS
+workers: null # processes; default: all the cores that this one may use

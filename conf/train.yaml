@@ -12,6 +12,7 @@ seed: 0
 precision: single
 device: cpu
 threads: null # default: one, or OMP_NUM_THREADS
+workers: null # processes that share each step's blocks; default: one, and all cores for the test
 
 # After training, the best weights meet the untrained receiver on test blocks.
 snr_db: null # default: three points in the link's range

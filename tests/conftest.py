@@ -10,7 +10,7 @@ from unfolded.cli.main import main
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 # The suite runs in two processes, and starts more.
-os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["OMP_NUM_THREADS"] = os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 torch.set_num_threads(1)
 
 

@@ -95,7 +95,7 @@ def test_an_interrupted_training_of_the_second_release_ends_as_it_would_have(cli
 def test_an_evaluation_of_the_second_release_keeps_its_progress(cli, tmp_path, monkeypatch):
     shutil.copytree(SECOND / "evaluated", tmp_path / "run")
     monkeypatch.setattr(
-        "unfolded.evaluation.monte_carlo.Tally.add", lambda *_: pytest.fail("work was lost")
+        "unfolded.evaluation.tally.Tally.add", lambda *_: pytest.fail("work was lost")
     )
     cli("evaluate", "--config-name", "run/config.yaml", "out=run")
     assert read_results(tmp_path / "run") == read_results(SECOND / "evaluated")

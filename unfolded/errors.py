@@ -17,6 +17,10 @@ class NumericalError(ArithmeticError):
     """A receiver or a loss gave NaN or infinity."""
 
 
+class WorkerError(RuntimeError):
+    """One of a training's other processes has ended."""
+
+
 class SettingsWarning(UserWarning):
     """The settings run, but will give poor or misleading results."""
 

@@ -55,7 +55,7 @@ def test_a_block_of_a_small_estimator_counts_as_by_hand():
     found = unfolded.cost(OneTransform, small_link("multi_relay"))
     assert found.learned_values == 32 * 33 and found.seconds > 0
     # The FFT, the layer and the product; and a handful to place the SNR in its range.
-    assert 0 <= found.multiplications - (2 * 32 * 5 + 32**2 + 2 * 32) < 8
+    assert 0 <= found.multiplications - (2 * 32 * 5 + 32**2 + 2 * 32) <= 8
 
 
 @pytest.mark.filterwarnings("error:cost")

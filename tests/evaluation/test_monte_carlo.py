@@ -7,8 +7,9 @@ from tests.support import small_link
 from unfolded import InputError, NumericalError, Observation, evaluate, make_receiver, score
 from unfolded.evaluation.journal import Journal
 from unfolded.evaluation.mismatch import Mismatch
-from unfolded.evaluation.monte_carlo import Plan, measure
+from unfolded.evaluation.monte_carlo import Plan, Point
 from unfolded.evaluation.results import final
+from unfolded.evaluation.schedule import Schedule, measure
 from unfolded.receivers.tikhonov import Tikhonov
 from unfolded.training.settings import TrainerSettings
 from unfolded.training.stream import Stream
@@ -99,14 +100,14 @@ def test_an_interrupted_point_continues_to_the_same_totals(tmp_path, monkeypatch
     monkeypatch.setattr(Journal, "is_due", True)
     plan, spy = Plan(blocks=2 * LINK.batch_size + 1), Spy()
 
-    def interrupt(done, _):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        measure(LINK, spy, 10.0, plan, Journal(tmp_path), interrupt)
-    resumed = measure(LINK, spy, 10.0, plan, Journal(tmp_path))
+        Schedule(None, Journal(tmp_path), interrupt).measure([Point(LINK, spy, 10.0, plan)])
+    Schedule(None, Journal(tmp_path)).measure([resumed := Point(LINK, spy, 10.0, plan)])
     assert len(spy.seen) == 3
-    assert resumed.ratios == measure(LINK, spy, 10.0, plan).ratios
+    assert resumed.tally.ratios == measure(LINK, spy, 10.0, plan).ratios
 
 
 def test_nan_is_never_silent():

@@ -13,7 +13,8 @@ from unfolded.channels.profiles import tap_powers
 from unfolded.dsp.ofdm import convolve, to_tones
 from unfolded.dsp.random import Precision, Random
 from unfolded.evaluation.metrics import score
-from unfolded.evaluation.monte_carlo import Plan, measure
+from unfolded.evaluation.monte_carlo import Plan
+from unfolded.evaluation.schedule import measure
 from unfolded.links import make_link
 from unfolded.links.blocks import Observation, Truth
 from unfolded.links.multi_relay import MultiRelay

@@ -14,7 +14,7 @@ from typing import Any
 
 from unfolded import __version__
 from unfolded.cli.verbs import VERBS
-from unfolded.errors import InputError, NumericalError, SettingsWarning, unknown
+from unfolded.errors import InputError, NumericalError, SettingsWarning, WorkerError, unknown
 
 _HELP = """\
 usage: unfolded VERB [key=value ...] [Hydra's flags]
@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             launch(verb, rest)
     except InputError as error:
         return _fail(error, 2)
-    except NumericalError as error:
+    except (NumericalError, WorkerError) as error:
         return _fail(error, 1)
     except OSError as error:
         return _fail(f"{error.filename or 'input or output'}: {error.strerror or error}", 1)

@@ -8,8 +8,9 @@ from hydra.core.hydra_config import HydraConfig
 from unfolded.cli.sources import keys_of
 from unfolded.cli.verb import Verb
 from unfolded.errors import InputError
-from unfolded.evaluation.monte_carlo import Blocks, Plan, Seed, Snr
+from unfolded.evaluation.monte_carlo import Plan, Seed, Snr
 from unfolded.evaluation.signals import check_size, detect, read_observation, simulate
+from unfolded.evaluation.tally import Blocks
 from unfolded.formats.arrays import ArrayFile, check_writable
 from unfolded.interop.grid_files import holds_grid, read_grid, write_reception
 from unfolded.interop.receive import load_receiver, receive

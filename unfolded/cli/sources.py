@@ -18,7 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from unfolded.errors import InputError
 from unfolded.evaluation.mismatch import Mismatch
-from unfolded.evaluation.monte_carlo import Stop
+from unfolded.evaluation.tally import Stop
 from unfolded.formats.files import read_text
 from unfolded.links import LINKS, link_class
 from unfolded.receivers import RECEIVERS

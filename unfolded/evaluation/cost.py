@@ -32,20 +32,23 @@ class Cost:
 
 def measure_cost(receiver: Receiver, link: Link, snr_db: float, plan: Plan) -> Cost:
     """The cost on the plan's first batch. Tables that depend only on the link do not count."""
-    observation, truth = next(draw_batches(link, snr_db, plan, link.batch_size))
-    receiver.to(plan.device)
+    seconds = seconds_a_block(receiver, link, snr_db, plan)
+    batch = next(draw_batches(link, snr_db, plan, link.batch_size))
+    with seeded_layers(plan.seed), Multiplications() as counted:
+        estimates_of(receiver, *batch)
+    return Cost(learned_count(receiver), counted.count / link.batch_size, seconds)
 
-    def timed() -> float:
+
+def seconds_a_block(receiver: Receiver, link: Link, snr_db: float, plan: Plan) -> float:
+    """The median of a few runs of the plan's first batch, after one that makes the tables."""
+    batch, times = next(draw_batches(link, snr_db, plan, link.batch_size)), []
+    receiver.to(plan.device)
+    for _ in range(1 + _TIMED_RUNS):
         began = time.perf_counter()
         with seeded_layers(plan.seed):
-            estimates_of(receiver, observation, truth)
-        return time.perf_counter() - began
-
-    timed()  # makes the tables
-    with Multiplications() as counted:
-        timed()
-    seconds = statistics.median(timed() for _ in range(_TIMED_RUNS))
-    return Cost(learned_count(receiver), counted.count / link.batch_size, seconds / link.batch_size)
+            estimates_of(receiver, *batch)
+        times.append(time.perf_counter() - began)
+    return statistics.median(times[1:]) / link.batch_size
 
 
 def learned_count(module: nn.Module) -> int:

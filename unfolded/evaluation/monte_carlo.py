@@ -1,11 +1,11 @@
-"""Monte Carlo evaluation of a receiver on a link, on test blocks."""
+"""One point of a Monte Carlo evaluation: its batches, their errors and its results."""
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field, replace
-from functools import partial
-from typing import Annotated, Any, ClassVar, Literal, Self
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Annotated, Any, Literal
 
 import torch
 from pydantic import Field
@@ -13,41 +13,26 @@ from pydantic import Field
 from unfolded.channels.tr38901 import CDL_MODELS
 from unfolded.dsp.random import Precision, seeded_layers
 from unfolded.errors import NumericalError
-from unfolded.evaluation.intervals import Interval, Ratio, decibels
-from unfolded.evaluation.journal import Journal
-from unfolded.evaluation.metrics import block_errors, codeword_errors, symbol_mean_errors
+from unfolded.evaluation.intervals import Interval
 from unfolded.evaluation.mismatch import Mismatch
 from unfolded.evaluation.results import Result
+from unfolded.evaluation.tally import BatchErrors, Blocks, Stop, Tally
 from unfolded.links.base import SNR_LIMITS_DB, Link
 from unfolded.links.blocks import Observation, Truth, take
+from unfolded.links.caching import per_link
 from unfolded.settings import Settings, added, as_data, plain
 from unfolded.unfolding.origin import current_origin, fingerprint
 from unfolded.unfolding.own_layers import evaluating
 from unfolded.unfolding.receiver import Receiver, run
 from unfolded.unfolding.states import Estimate
 
-Blocks = Annotated[int, Field(ge=1, le=10**9)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Snr = Annotated[float, Field(ge=SNR_LIMITS_DB[0], le=SNR_LIMITS_DB[1])]
 ScoredSplit = Literal["test", "validation"]
 
-# Called after each batch with the blocks done and the most that the point will run.
-Progress = Callable[[int, int], None]
-
 _CAP_IN_SYMBOLS = 12_800_000
-_FEWEST_BLOCKS, _WORD_ERRORS = 20, 100
-
-
-class Stop(Settings):
-    """Without `blocks`, a point ends once it has `errors` bit errors and its BER's interval is
-    within ±`width` of the value, or at `max_blocks` (default: 12.8 million symbols). An
-    estimator's point ends once its NMSE is known as well."""
-
-    prefix: ClassVar[str] = "stop."
-
-    errors: Annotated[int, Field(ge=1)] = 1000
-    width: Annotated[float, Field(gt=0)] = 0.05
-    max_blocks: Blocks | None = None
+# A forecast from few blocks is rough, so it counts only up to this multiple of them.
+_TRUSTED_GROWTH = 4
 
 
 class Plan(Settings):
@@ -60,68 +45,6 @@ class Plan(Settings):
     stop: Stop = Stop()
     mismatch: Mismatch = Mismatch()
     split: ScoredSplit = added("test")
-
-
-@dataclass
-class Tally:
-    """The running totals of one point, for each iteration and metric."""
-
-    batches: int = 0
-    seconds: float = 0.0  # in the receiver alone
-    ratios: list[dict[str, Ratio]] = field(default_factory=list)
-
-    @classmethod
-    def restore(cls, saved: dict[str, Any]) -> Self:
-        ratios = [{name: Ratio(**ratio) for name, ratio in row.items()} for row in saved["ratios"]]
-        return cls(saved["batches"], saved["seconds"], ratios)
-
-    @property
-    def blocks(self) -> int:
-        return self.leading.blocks if self.ratios else 0
-
-    @property
-    def leading(self) -> Ratio:
-        """The last iteration's bit errors or, of an estimator, its channel's error."""
-        return self.ratios[-1].get("ber") or self.ratios[-1]["nmse_db"]
-
-    def add(self, estimates: list[Any], truth: Truth, link: Link) -> None:
-        self.batches += 1
-        self.ratios = self.ratios or [{} for _ in estimates]
-        previous = None
-        for estimate, ratios in zip(estimates, self.ratios, strict=True):
-            if estimate is not previous:  # once every block has converged, estimates repeat
-                errors, previous = block_errors(estimate, truth), estimate
-                if link.reports_symbol_mean and "end_to_end" in estimate.channels:
-                    errors["nmse_by_symbol_db"] = symbol_mean_errors(estimate, truth)
-            decoded = codeword_errors(estimate, truth) if ratios is self.ratios[-1] else {}
-            for name, parts in (errors | decoded).items():
-                wrong, total = (part.double().cpu().numpy() for part in parts)
-                needs_median = link.reports_median and name == "nmse_db"
-                ratios.setdefault(name, Ratio()).add(wrong, total, needs_median)
-                if truth.rows is not None:
-                    ratios[name].attribute(wrong, total, truth.rows.cpu().numpy(), truth.pool)
-
-    def intervals(self, iteration: int = -1) -> dict[str, Interval]:
-        # Progress from an older release lacks the first blocks of a metric that was added since.
-        ratios = {name: r for name, r in self.ratios[iteration].items() if r.blocks == self.blocks}
-        found = {k: r.level() if k.endswith("_db") else r.rate() for k, r in ratios.items()}
-        if "nmse_db" in ratios and ratios["nmse_db"].histogram:
-            found["nmse_median_db"] = ratios["nmse_db"].median()
-        return found
-
-    def meets(self, stop: Stop) -> bool:
-        if self.blocks < _FEWEST_BLOCKS:
-            return False
-        # No number of blocks narrows what a file's few rows add.
-        leading = replace(self.leading, stretches=[])
-        if "ber" not in self.ratios[-1]:
-            value, _, high = leading.level()
-            return high - value <= decibels(1 + stop.width)
-        words = self.ratios[-1].get("bler")
-        if words and words.errors < min(stop.errors, _WORD_ERRORS):
-            return False
-        value, low, high = leading.rate()
-        return leading.errors >= stop.errors and high - low <= 2 * stop.width * value
 
 
 def draw_batches(
@@ -148,47 +71,79 @@ def estimates_of(receiver: Receiver, observation: Observation, truth: Truth | No
     return estimates
 
 
-def measure(
-    link: Link,
-    receiver: Receiver,
-    snr_db: float,
-    plan: Plan,
-    journal: Journal | None = None,
-    progress: Progress | None = None,
-    label: str = "",
-) -> Tally:
-    """Run one point, continuing from whatever `journal` holds of it."""
-    origin = current_origin(receiver)
-    key = repr((link, receiver.name, receiver.options, origin, snr_db, plan))
-    key += label + ("" if origin else fingerprint(receiver))
-    key += _corrections(link, plan)
-    saved = journal.get(key) if journal else None
-    tally = Tally.restore(saved) if saved else Tally()
-    most = plan.blocks or plan.stop.max_blocks or max(_CAP_IN_SYMBOLS // link.symbol_count, 100)
-    mismatch = Mismatch() if receiver.needs_truth else plan.mismatch
-    assumed = mismatch.assumed(link)
-    receiver.to(plan.device)
-    batches = draw_batches(link, snr_db, plan, most, first=tally.batches)
-    while tally.blocks < most and not (plan.blocks is None and tally.meets(plan.stop)):
-        observation, truth = next(batches)
-        observation = mismatch.mislead(observation, assumed, tally.blocks)
+@dataclass(eq=False)
+class Point:
+    """One receiver on one link at one SNR, with what has been measured of it so far."""
+
+    link: Link
+    receiver: Receiver
+    snr_db: float
+    plan: Plan
+    label: str = ""
+    tally: Tally = field(default_factory=Tally)
+
+    @cached_property
+    def key(self) -> str:
+        """The text by which its saved progress is found."""
+        link, receiver, origin = self.link, self.receiver, current_origin(self.receiver)
+        key = repr((link, receiver.name, receiver.options, origin, self.snr_db, self.plan))
+        key += self.label + ("" if origin else fingerprint(receiver))
+        return key + _corrections(link, self.plan)
+
+    @cached_property
+    def most_blocks(self) -> int:
+        usual = max(_CAP_IN_SYMBOLS // self.link.symbol_count, 100)
+        return self.plan.blocks or self.plan.stop.max_blocks or usual
+
+    def batches_left(self, at_most: bool = False) -> int:
+        """How many more batches it is likely to need, or can need `at_most`. 0 once it is done."""
+        blocks, wanted = self.tally.blocks, float(self.most_blocks)
+        if self.plan.blocks is None and not at_most:
+            trusted = _TRUSTED_GROWTH * blocks or math.inf
+            wanted = min(wanted, self.tally.blocks_needed(self.plan.stop), trusted)
+        return max(math.ceil((wanted - blocks) / self.link.batch_size), 0)
+
+    def score(self, step: int) -> BatchErrors:
+        """Receive the batch of this number. Its errors depend on no other batch."""
+        link, receiver, plan = self.link, self.receiver.to(self.plan.device), self.plan
+        mismatch, first = (
+            Mismatch() if receiver.needs_truth else plan.mismatch,
+            step * link.batch_size,
+        )
+        observation, truth = next(draw_batches(link, self.snr_db, plan, self.most_blocks, step))
+        observation = mismatch.mislead(observation, _assumed(link, mismatch) or link, first)
         began = time.perf_counter()
-        with seeded_layers(plan.seed, tally.batches):
+        with seeded_layers(plan.seed, step):
             estimates = estimates_of(receiver, observation, truth)
-        tally.seconds += time.perf_counter() - began
+        seconds = time.perf_counter() - began
         if mismatch.gain_db:  # or the loudest blocks would decide the NMSE
             estimates = [
-                replace(each, channels=mismatch.amplified(each.channels, tally.blocks, -1))
+                replace(each, channels=mismatch.amplified(each.channels, first, -1))
                 for each in estimates
             ]
-        tally.add(estimates, truth, link)
-        if journal and journal.is_due:
-            journal.put(key, asdict(tally))
-        if progress:
-            progress(tally.blocks, most)
-    if journal and (not saved or saved["batches"] != tally.batches):
-        journal.put(key, asdict(tally))
-    return tally
+        return BatchErrors.of(estimates, truth, link, seconds)
+
+    def results(self) -> list[Result]:
+        """A row for each iteration and metric."""
+        link, receiver, plan, tally = self.link, self.receiver, self.plan, self.tally
+        changes = link.changes() + receiver.options.changes() + plan.mismatch.changes()
+        changes += ["precision=double"] * (plan.precision == "double")
+        changes += ["split=validation"] * (plan.split == "validation")
+        origin, level = current_origin(receiver), float(self.snr_db)
+        shared: dict[str, Any] = {"blocks": tally.blocks, "seed": plan.seed, "label": self.label}
+        shared |= {"settings": " ".join(changes), "config": _config(link, receiver, plan)}
+        shared["weights"], shared["recipe"] = (origin.source, origin.recipe) if origin else ("", "")
+        return [
+            Result(link.name, receiver.name, level, iteration, metric, *interval, **shared)
+            for iteration in range(len(tally.ratios))
+            for metric, interval in _with_goodput(link, tally.intervals(iteration)).items()
+        ]
+
+
+@per_link
+def _assumed(link: Link, mismatch: Mismatch) -> Link | None:
+    """The link that the receiver is told, if it is another. All batches share its tables."""
+    return None if (assumed := mismatch.assumed(link)) is link else assumed
 
 
 def _corrections(link: Link, plan: Plan) -> str:
@@ -199,23 +154,6 @@ def _corrections(link: Link, plan: Plan) -> str:
         "gains by place": plan.mismatch.gain_db,
     }
     return "".join(mark for mark, applies in corrected.items() if applies)
-
-
-def point_results(
-    link: Link, receiver: Receiver, snr_db: float, plan: Plan, tally: Tally, label: str = ""
-) -> list[Result]:
-    changes = link.changes() + receiver.options.changes() + plan.mismatch.changes()
-    changes += ["precision=double"] * (plan.precision == "double")
-    changes += ["split=validation"] * (plan.split == "validation")
-    origin = current_origin(receiver)
-    shared: dict[str, Any] = {"blocks": tally.blocks, "seed": plan.seed, "label": label}
-    shared |= {"settings": " ".join(changes), "config": _config(link, receiver, plan)}
-    shared["weights"], shared["recipe"] = (origin.source, origin.recipe) if origin else ("", "")
-    return [
-        Result(link.name, receiver.name, float(snr_db), iteration, metric, *interval, **shared)
-        for iteration in range(len(tally.ratios))
-        for metric, interval in _with_goodput(link, tally.intervals(iteration)).items()
-    ]
 
 
 def _with_goodput(link: Link, intervals: dict[str, Interval]) -> dict[str, Interval]:

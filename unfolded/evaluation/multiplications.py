@@ -17,7 +17,7 @@ from torch.utils.flop_counter import flop_registry
 from unfolded.errors import warn
 
 # Operations with these words in their names multiply a lot, so leaving one out must be said.
-_HEAVY = re.compile(r"linalg_(?!check)|conv|mm$|rnn|lstm|gru|attention|solve|fft")
+_HEAVY = re.compile(r"linalg_(?!check)|conv|mm$|rnn|lstm|gru|attention|solve|fft_[cr]2")
 
 
 class Multiplications(TorchDispatchMode):

@@ -75,11 +75,15 @@ class Check:
             for name, point in self.over.items()
             if point.get("snr_db", lowest) >= lowest
         }
-        found = {name: self.quantity(lab, at) for name, at in points.items()}
+
+        def measured(lab: Lab, names: list[str]) -> dict[str, Interval]:
+            return dict(lab.map(lambda name: (name, self.quantity(lab, points[name])), names))
+
+        found = measured(lab, list(points))
         repeated = {}
         if longer and self.outcome(found[self._deciding_point(found)]) == "undecided":
             undecided = [name for name in found if self.outcome(found[name]) == "undecided"]
-            repeated = {name: self.quantity(longer, points[name]) for name in undecided}
+            repeated = measured(longer, undecided)
         found |= repeated
         name = self._deciding_point(found)
         value, low, high = found[name]
@@ -137,11 +141,11 @@ def excess(probe: Probe, formula: Formula) -> Quantity:
     )
 
 
-def _both(lab: Lab, where: Where, first: Probe, second: Probe) -> tuple[np.ndarray, np.ndarray]:
+def _both(lab: Lab, where: Where, first: Probe, second: Probe) -> np.ndarray:
     """Sample two probes over the same blocks, so that their groups pair."""
     first, second = first.under(where), second.under(where)
     share = min(first.share, second.share)
-    return lab.sample(first.but(share=share)), lab.sample(second.but(share=share))
+    return lab.sample_all([first.but(share=share), second.but(share=share)])
 
 
 def lowers(what: str, better: Probe, worse: Probe, over: Choices) -> list[Check]:

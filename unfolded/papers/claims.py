@@ -83,11 +83,13 @@ class Claim:
 
     def test(self, paper: str, lab: Lab, longer: Lab | None = None) -> Finding:
         """Test every reading in `lab`, and those that stay undecided again in `longer`."""
-        readings = {}
-        for parts in itertools.product(*(choices.items() for choices in self.open.values())):
+
+        def read(parts: Sequence[tuple[str, Where]]) -> tuple[tuple[str, ...], Reading]:
             names = tuple(name for name, _ in parts)
             changes = {key: value for _, part in parts for key, value in part.items()}
-            readings[names] = Reading(", ".join(names), *_run(self.checks, changes, lab, longer))
+            return names, Reading(", ".join(names), *_run(self.checks, changes, lab, longer))
+
+        readings = dict(lab.map(read, itertools.product(*(x.items() for x in self.open.values()))))
         ours = next(iter(readings.values()))
         deciding = self._deciding({names: each.outcome for names, each in readings.items()})
         notes = []
@@ -136,8 +138,8 @@ def _run(
     checks: Sequence[Check], changes: Where, lab: Lab, longer: Lab | None
 ) -> tuple[Outcome, str]:
     """Return the worst outcome of the checks, and what each of them measured."""
-    results = [check.run(lab, changes) for check in checks]
+    results = lab.map(lambda check: check.run(lab, changes), checks)
     if longer and all(outcome != "fails" for outcome, _ in results):
-        results = [check.run(lab, changes, longer) for check in checks]
+        results = lab.map(lambda check: check.run(lab, changes, longer), checks)
     outcomes, texts = zip(*results, strict=True)
     return max(outcomes, key=BEST_TO_WORST.index), "; ".join(texts)

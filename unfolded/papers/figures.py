@@ -47,10 +47,13 @@ class Plot:
     y_label: str = ""
 
     def measure(self, lab: Lab) -> Panel:
-        axis, metric, curves = self.axis, self.series[0].probe.metric, []
-        for series in self.series:
-            points = [series.read(lab, axis.at(series.probe, value)) for value in axis.values]
-            curves.append(Curve(series.label, axis.values, points, series.is_theory, series.look))
+        axis, metric = self.axis, self.series[0].probe.metric
+
+        def curve(series: Series) -> Curve:
+            points = lab.map(lambda x: series.read(lab, axis.at(series.probe, x)), axis.values)
+            return Curve(series.label, axis.values, points, series.is_theory, series.look)
+
+        curves = lab.map(curve, self.series)
         y_label = self.y_label or METRIC_LABELS[metric]
         return Panel(axis.label, y_label, curves, metric in ("ber", "ser"), axis.log, self.title)
 
@@ -63,7 +66,7 @@ class Figure:
 
     def draw(self, lab: Lab, paper: str, folder: Path) -> Path:
         """Write the figure's PNG, PDF and CSV, and return the first."""
-        panels = [plot.measure(lab) for plot in self.plots]
+        panels = lab.map(lambda plot: plot.measure(lab), self.plots)
         stem = folder / paper / f"figure{self.number:02}"
         rows = [
             (panel.title, panel.x_label, panel.y_label, curve.label, curve.theory, x, *y)

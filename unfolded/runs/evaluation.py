@@ -12,10 +12,12 @@ from unfolded.dsp.random import find_device, seeded_layers
 from unfolded.errors import InputError, unknown, warn
 from unfolded.evaluation.cost import Cost, measure_cost
 from unfolded.evaluation.mismatch import Mismatch
-from unfolded.evaluation.monte_carlo import Blocks, Plan, ScoredSplit, Seed, Stop
+from unfolded.evaluation.monte_carlo import Plan, ScoredSplit, Seed
 from unfolded.evaluation.results import Results
+from unfolded.evaluation.tally import Blocks, Stop
 from unfolded.links import make_link
 from unfolded.links.base import Link
+from unfolded.machine import WorkerCount
 from unfolded.process import using_threads
 from unfolded.receivers.making import with_options
 from unfolded.reporting.tracking import WandbSettings
@@ -46,6 +48,7 @@ class EvaluateKeys(ReceiverKeys):
     split: ScoredSplit = "test"
     objective: str = "ber"
     cost: bool = False
+    workers: WorkerCount | None = None
     stop: Stop = Stop()
     mismatch: Mismatch = Mismatch()
     wandb: WandbSettings = Field(default_factory=WandbSettings)
@@ -75,15 +78,18 @@ class Evaluation:
         return cls(keys, link, make_contenders(given, link, keys.seed))
 
     def run(self, folder: Path | None) -> Results:
-        find_device(self.keys.device)
-        with using_threads(self.keys.threads):
+        keys = self.keys
+        find_device(keys.device)
+        with using_threads(keys.threads):
             if folder is None:
-                return measure_curves(self._setups, self._levels, None, self.keys.cost)
+                return measure_curves(self._setups, self._levels, None, keys.workers, keys.cost)
             inputs = [source for each in self._contenders for source in each.sources]
             inputs += [name for c in self._setups for name in named_files(c.link)]
             groups = self._link, self._contenders[0].receiver.options
-            with claimed(folder, self.keys, groups, inputs) as tracker:
-                results = measure_curves(self._setups, self._levels, folder, self.keys.cost)
+            with claimed(folder, keys, groups, inputs) as tracker:
+                results = measure_curves(
+                    self._setups, self._levels, folder, keys.workers, keys.cost
+                )
                 publish(folder, results, tracker)
         return results
 
@@ -117,8 +123,8 @@ def evaluate(
             them by label.
         snr_db: one value or many. By default seven over the link's range.
         keys: the config keys `blocks`, `seed`, `baselines`, `precision`, `device`, `threads`,
-            `split`, `cost` and `out`; `stop`, `mismatch` and `wandb` as dicts; and `vary`, which
-            maps link, receiver and mismatch keys to lists of values and runs every
+            `workers`, `split`, `cost` and `out`; `stop`, `mismatch` and `wandb` as dicts; and
+            `vary`, which maps link, receiver and mismatch keys to lists of values and runs every
             combination. Without `out`, nothing is written.
 
     Examples:

@@ -24,7 +24,7 @@ _VERSION = 1
 _PACKAGES = ("torch", "numpy", "scipy", "lightning", "hydra-core", "wandb")
 _OUTPUTS = ("results.csv", "weights.pt", "checkpoint.ckpt", "config.yaml", "claims.csv", "progress")
 # These change no result, so a run may continue with other values.
-_FREE_KEYS = ("out", "wandb", "threads", "x", "objective", "pages", "cost")
+_FREE_KEYS = ("out", "wandb", "threads", "workers", "x", "objective", "pages", "cost")
 
 
 @contextmanager

@@ -1,23 +1,31 @@
 """Measurements described as data, and the place that runs each of them once."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from unfolded.errors import unwarned
+from unfolded.evaluation.cost import seconds_a_block
 from unfolded.evaluation.intervals import Interval
-from unfolded.evaluation.journal import Journal
 from unfolded.evaluation.mismatch import Mismatch
-from unfolded.evaluation.monte_carlo import Plan, Tally, measure, point_results
+from unfolded.evaluation.monte_carlo import Plan, Point
 from unfolded.evaluation.results import Result
+from unfolded.evaluation.schedule import Schedule
+from unfolded.evaluation.tally import Tally
 from unfolded.links import LINKS, make_link
 from unfolded.links.base import Link
 from unfolded.receivers import RECEIVERS
 from unfolded.receivers.making import make_receiver
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_is_mapping = ContextVar("is_mapping", default=False)
 
 
 @dataclass(frozen=True)
@@ -63,34 +71,87 @@ def _link(name: str, settings: tuple[tuple[str, Any], ...]) -> Link:
         return make_link(name, **keys)
 
 
+class _Unmeasured(Exception):
+    """Within `Lab.map`, it tells which points a function needs before it can go on."""
+
+    def __init__(self, wanted: dict[tuple["Lab", str], Point]) -> None:
+        self.wanted = wanted
+
+
 class Lab:
     """Runs probes under one plan. Those that differ only in metric or iteration share a run."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        journal: Journal | None = None,
-        announce: Callable[[str], None] = lambda _: None,
-    ) -> None:
+    def __init__(self, plan: Plan, schedule: Schedule | None = None) -> None:
         self.plan = plan
         self.results: list[Result] = []
-        self._journal, self._announce = journal, announce
+        self._schedule = schedule or Schedule()
         self._tallies: dict[str, Tally] = {}
+        self._known: dict[str, Tally] = {}  # by the probe, which spares making its receiver again
+
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """`function` of each item, with the points that they read measured together.
+
+        A call that reads a point that is not yet measured is dropped, and made again once the
+        points of all such calls are. So `function` must have no side effects. Maps may be nested.
+        """
+        given, found = list(items), dict[int, R]()
+        while True:
+            wanted: dict[tuple[Lab, str], Point] = {}
+            outside = _is_mapping.set(True)
+            try:
+                for index in (index for index in range(len(given)) if index not in found):
+                    try:
+                        found[index] = function(given[index])
+                    except _Unmeasured as missing:
+                        wanted |= missing.wanted
+            finally:
+                _is_mapping.reset(outside)
+            if not wanted:
+                return [found[index] for index in range(len(given))]
+            self._measure(wanted)
+
+    def _measure(self, wanted: dict[tuple["Lab", str], Point]) -> None:
+        if _is_mapping.get():
+            raise _Unmeasured(wanted)
+        with unwarned():
+            self._schedule.measure(list(wanted.values()))
+        for (lab, key), point in wanted.items():
+            lab._tallies[key] = point.tally
+            lab.results += point.results()
 
     def tally(self, probe: Probe, label: str = "") -> Tally:
+        if (asked := repr((probe.but(metric="", iteration=-1), label))) not in self._known:
+            point = self._point(probe, label)
+            link, receiver, plan = point.link, point.receiver, point.plan
+            key = repr(
+                (link, receiver.name, receiver.options, probe.weights, plan, point.snr_db, label)
+            )
+            if key not in self._tallies:
+                self._measure({(self, key): point})
+            self._known[asked] = self._tallies[key]
+        return self._known[asked]
+
+    def seconds(self, probe: Probe) -> float:
+        """The receiver's time for one block, in this process and with its tables made."""
+        point = self._point(probe)
+        with unwarned():
+            return seconds_a_block(point.receiver, point.link, point.snr_db, point.plan)
+
+    def _point(self, probe: Probe, label: str = "") -> Point:
         link, blocks = probe.build_link(), self.plan.blocks
         blocks = blocks and max(math.ceil(blocks * probe.share), min(blocks, 2))
         plan = self.plan.replace(mismatch=probe.mismatch, blocks=blocks)
-        name, snr_db = probe.receiver, float(probe.snr_db)
         with unwarned():
-            receiver = make_receiver(name, weights=probe.weights, link=link, **probe.options)
-            key = repr((link, receiver.name, receiver.options, probe.weights, plan, snr_db, label))
-            if key not in self._tallies:
-                self._announce(f"{probe.link}: {name} at {snr_db:g} dB")
-                point = link, receiver, snr_db, plan
-                self._tallies[key] = measure(*point, self._journal, label=label)
-                self.results += point_results(*point, self._tallies[key], label)
-        return self._tallies[key]
+            receiver = make_receiver(
+                probe.receiver, weights=probe.weights, link=link, **probe.options
+            )
+        return Point(link, receiver, float(probe.snr_db), plan, label)
+
+    def read_all(self, probes: Iterable[Probe]) -> list[Interval]:
+        return self.map(self.read, probes)
+
+    def sample_all(self, probes: Iterable[Probe]) -> np.ndarray:
+        return np.array(self.map(self.sample, probes))
 
     def read(self, probe: Probe) -> Interval:
         return self.tally(probe).intervals(probe.iteration)[probe.metric]

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import closing, nullcontext
 from dataclasses import astuple
 from functools import cached_property
 from pathlib import Path
@@ -12,12 +13,14 @@ from torch import nn
 
 from unfolded.dsp.random import seeded_layers
 from unfolded.errors import InputError, unknown, unwarned, warn
-from unfolded.evaluation.monte_carlo import Blocks, Plan, Seed
+from unfolded.evaluation.monte_carlo import Plan, Seed
 from unfolded.evaluation.on_air import Emission, measure_emissions
 from unfolded.evaluation.results import Results
+from unfolded.evaluation.tally import Blocks
 from unfolded.formats.tables import write_csv
 from unfolded.links import make_link
 from unfolded.links.base import Link
+from unfolded.machine import WorkerCount
 from unfolded.process import using_threads
 from unfolded.receivers.making import untrained, with_options
 from unfolded.reporting.designs import emissions_table, plot_design
@@ -43,11 +46,12 @@ from unfolded.runs.folder import claimed
 from unfolded.runs.keys import ReceiverKeys, SnrList, named_files, python_keys, snr_points
 from unfolded.settings import plain
 from unfolded.training.cluster import is_first_process
+from unfolded.training.crew import Crew
 from unfolded.training.job import Job
 from unfolded.training.settings import TrainerSettings
 from unfolded.unfolding.receiver import Receiver
 
-_RUN_KEYS = ("out", "seed", "precision", "device", "threads", "wandb")
+_RUN_KEYS = ("out", "seed", "precision", "device", "threads", "workers", "wandb")
 # A power is measured on some thousand symbols, which share their channels with the paper's.
 _POWER_TOLERANCE = 0.03
 
@@ -57,6 +61,7 @@ class TrainKeys(ReceiverKeys):
 
     trainer: TrainerSettings
     seed: Seed = 0
+    workers: WorkerCount | None = None
     snr_db: SnrList | None = None
     blocks: Blocks | None = None
     baselines: tuple[str | dict[str, Any], ...] = ()
@@ -74,7 +79,8 @@ class Training:
     def __init__(self, keys: TrainKeys, link: Link, contender: Contender) -> None:
         self.keys, self._link, self._start = keys, link, contender
         receiver = copy.deepcopy(contender.receiver)
-        self.job = Job(link, receiver, keys.trainer, keys.seed, keys.precision, keys.device)
+        run = keys.seed, keys.precision, keys.device, keys.workers or 1
+        self.job = Job(link, receiver, keys.trainer, *run)
         warn_of_unused_design(contender.receiver, link)
         self._baselines = make_contenders(keys.baselines, link, keys.seed) if keys.baselines else []
         self.history: list[dict[str, float]] = []
@@ -143,15 +149,17 @@ class Training:
     def _fit(
         self, folder: Path | None, tracker: Tracker | None, say: Callable[[str], None]
     ) -> None:
-        # Lightning takes seconds to import, so it waits until the config has been accepted.
-        from unfolded.training.fit import fit
-
         receiver = self.job.receiver
         learned = [p for p in receiver.parameters() if p.requires_grad]
         count = sum(p.numel() for p in learned if not nn.parameter.is_lazy(p))
         size = f"{receiver.depth} layers, {count} learned values"
         say(f"Training {receiver.name}: {size}, in {folder}")
-        with progress_bar("training", self.keys.trainer.max_steps, "steps") as bar:
+        with (
+            closing(Crew(self.job.workers)) if self.job.workers > 1 else nullcontext() as crew,
+            progress_bar("training", self.keys.trainer.max_steps, "steps") as bar,
+        ):
+            # Lightning takes seconds to import, so it waits until the config has been accepted.
+            from unfolded.training.fit import fit
 
             def report(record: dict[str, float], replayed: bool) -> None:
                 # An offline run's file may have lost its end in a crash; a server has it all.
@@ -164,7 +172,7 @@ class Training:
                         say(f"  step {record['step']:>5}  {text}")
                 bar.update(record["step"] - bar.n)
 
-            self.history = fit(self.job, folder, report)
+            self.history = fit(self.job, folder, report, crew)
 
     def _report(self, folder: Path, tracker: Tracker, say: Callable[[str], None]) -> None:
         history, trained = self.history, self.job.receiver
@@ -206,7 +214,7 @@ class Training:
             if any(baseline.sources) or other.name != classical.name or other.options.changes():
                 setups.append(Setup(link, other, plan))
         levels = list(dict.fromkeys(keys.snr_db or snr_points(link, 4)[1:]))
-        self.results = measure_curves(setups, levels, folder)
+        self.results = measure_curves(setups, levels, folder, keys.workers)
         publish(folder, self.results, tracker)
 
 
@@ -219,8 +227,8 @@ def train(link: Link | str, receiver: GivenReceiver, **keys: Any) -> Receiver:
         receiver: a name, a class, an instance or a `chain`. "name:weights" fine-tunes, as does an
             instance that has weights. `learn=["detector"]` trains one part of a chain alone.
         keys: the `trainer.` keys, such as `max_steps`; `iterations`, the number of layers; and
-            `seed`, `precision`, `device`, `threads`, `wandb` and `out`. With `out`, the run has
-            the command's folder, and continues there. Without it, nothing is written.
+            `seed`, `precision`, `device`, `threads`, `workers`, `wandb` and `out`. With `out`,
+            the run has the command's folder, and continues there. Without it, nothing is written.
             With `design=True`, `link.replace(design=receiver)` sends what was learned.
 
     Examples:

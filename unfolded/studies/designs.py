@@ -54,9 +54,9 @@ class DesignStudy:
     def search(self, validation: Lab) -> Changes:
         def cost(changes: Changes) -> float:
             at = (self.probe.but(**changes, snr_db=level) for level in self.points)
-            return sum(math.log(max(validation.read(probe).value, _RAREST)) for probe in at)
+            return sum(math.log(max(found.value, _RAREST)) for found in validation.read_all(at))
 
-        return min(self.grid, key=cost)
+        return self.grid[int(np.argmin(validation.map(cost, self.grid)))]
 
     def contenders(self, searched: Changes) -> dict[str, Probe]:
         return {
@@ -81,6 +81,8 @@ class DesignStudy:
 
     def side_by_side(self, lab: Lab, coarse: Lab, searched: Changes) -> Table:
         rows: list[list[str]] = []
+        every = self.contenders(searched) | self.controls
+        lab.read_all(probe.but(snr_db=level) for probe in every.values() for level in self.points)
         for label, probe in self.contenders(searched).items():
             cells = [_cell(lab, probe.but(snr_db=level)) for level in self.points]
             gains = [
@@ -99,10 +101,12 @@ class DesignStudy:
 
     def away_from_training(self, lab: Lab, searched: Changes) -> Table:
         probes = self.contenders(searched)
-        rows = [
-            [label, *(_cell(lab, probe.but(**changes)) for probe in probes.values())]
-            for label, changes in {"as trained": {}, **self.away}.items()
-        ]
+
+        def row(label: str) -> list[str]:
+            at = (probe.but(**self.away.get(label, {})) for probe in probes.values())
+            return [label, *lab.map(lambda probe: _cell(lab, probe), at)]
+
+        rows = lab.map(row, ["as trained", *self.away])
         what = f"{self.probe.metric.upper()} at {self.probe.snr_db:g} dB"
         title = f"`{self.probe.link}`: {what}, {lab.plan.blocks} blocks:"
         return Table(title, ["Change", *probes], rows)
@@ -127,7 +131,7 @@ class DesignStudy:
             (self._coded, self.coded_curve, f"LDPC at rate {self.code_rate:g}"),
         ):
             curves = [
-                Curve(label, levels, [lab.read(kind(probe).but(snr_db=x)) for x in levels])
+                Curve(label, levels, lab.read_all(kind(probe).but(snr_db=x) for x in levels))
                 for label, probe in probes.items()
             ]
             label = METRIC_LABELS[kind(self.probe).metric]
@@ -148,7 +152,7 @@ class DesignStudy:
 def gain_db(lab: Lab, paper: Probe, other: Probe, levels: Sequence[float]) -> str:
     """How much less SNR `other` needs for the error rate that `paper` has at `levels[-2]`."""
     wanted = lab.sample(paper.but(snr_db=levels[-2]))
-    curves = np.array([lab.sample(other.but(snr_db=level)) for level in levels])
+    curves = lab.sample_all(other.but(snr_db=level) for level in levels)
     if not curves[-1, 0] < wanted[0] < curves[0, 0]:
         is_better = wanted[0] >= curves[0, 0]
         return f"{'>' if is_better else '<'} {levels[-2] - levels[0 if is_better else -1]:g}"

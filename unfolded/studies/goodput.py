@@ -39,7 +39,9 @@ class GoodputStudy:
         """The slots of a group have equally trained receivers. Gains are over its first slot."""
         rows = []
         for slots in groups:
-            chosen = [highest_goodput(validation, self.candidates(x)) for x in slots.values()]
+            chosen = test.map(
+                lambda x: highest_goodput(validation, self.candidates(x)), slots.values()
+            )
             for label, probe in zip(slots, chosen, strict=True):
                 found, settings = goodput(test, probe), probe.settings
                 gain = 100 * (found / goodput(test, chosen[0]) - 1)

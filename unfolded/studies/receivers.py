@@ -1,5 +1,6 @@
 """The shipped weights beside the papers' receivers, at the training settings and away from them."""
 
+import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -48,13 +49,12 @@ class Study:
 
     def side_by_side(self, lab: Lab) -> Table:
         rate = "ber" if self.probe.metric == "ber" else "ser"
-        rows = []
-        for label, probe in self._contenders().items():
+        rows, contenders = [], self._contenders()
+        lab.read_all(x.but(**at) for x in contenders.values() for at in self.points.values())
+        for label, probe in contenders.items():
             at = [probe.but(**changes) for changes in self.points.values()]
             cells = [_cell(lab, point.but(metric=m)) for m in (rate, "nmse_db") for point in at]
-            tallies = [lab.tally(point) for point in at]
-            seconds = sum(tally.seconds for tally in tallies) / sum(t.blocks for t in tallies)
-            rows.append([label, *cells, f"{seconds * 1e3:.2f}"])
+            rows.append([label, *cells, f"{statistics.mean(map(lab.seconds, at)) * 1e3:.2f}"])
         names = [f"{metric}, {point}" for metric in (rate.upper(), "NMSE") for point in self.points]
         title = f"`{self.probe.link}`, {lab.plan.blocks} blocks a point:"
         return Table(title, ["Receiver", *names, "ms a block"], rows)
@@ -62,7 +62,9 @@ class Study:
     def away_from_training(self, lab: Lab) -> Table:
         name, rows = self.probe.receiver, []
         probes = {name: self.probe} | {f"{r}, trained": self._trained(r) for r in (name, "soft")}
-        for label, changes in {"as trained": {}, **self.away, **_WRONG_NOISE}.items():
+        situations = {"as trained": {}, **self.away, **_WRONG_NOISE}
+        lab.read_all(x.but(**at) for at in situations.values() for x in probes.values())
+        for label, changes in situations.items():
             at = [probe.but(**changes) for probe in probes.values()]
             marks = ["", *(_mark(lab.read(probe), lab.read(at[0])) for probe in at[1:])]
             rows.append([label, *(_cell(lab, p) + m for p, m in zip(at, marks, strict=True))])

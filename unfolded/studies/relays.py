@@ -42,14 +42,15 @@ class RelayStudy:
         def at_best_power(probe: Probe) -> str:
             if len(self.powers) == 1:
                 return ratio(probe.but(relay_power=self.powers[0]), probe.snr_db)
-            errors = [validation.read(probe.but(relay_power=x)).value for x in self.powers]
+            tried = validation.read_all(probe.but(relay_power=x) for x in self.powers)
+            errors = [found.value for found in tried]
             best = self.powers[errors.index(min(errors))]
             return f"{ratio(probe.but(relay_power=best), probe.snr_db)} at {best:g}"
 
         rows = []
         for value in self.values:
             probes = [paper.but(**{self.key: value}, snr_db=level) for level in self.points]
-            rows.append([f"{self.key}={value:g}", *map(at_best_power, probes)])
+            rows.append([f"{self.key}={value:g}", *test.map(at_best_power, probes)])
         boost = round(total_over_source_db(paper.build_link()), 1)
         alone = (ratio(paper.but(relay_power=0.0, snr_db=x + boost), x) for x in self.points)
         rows.append([f"none, and their power at the source (+{boost:g} dB)", *alone])

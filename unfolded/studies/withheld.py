@@ -34,8 +34,6 @@ class WithheldStudy:
             x: make_receiver(x, weights="pretrained", link=link)
             for x in ("soft", "cnn+ep", "adaptive")
         }
-        for receiver in shipped.values():  # so that the times leave out the set-up
-            receiver(link.draw(1, base.snr_db, split="validation")[0])
         probes = {base.receiver: base} | {
             name: base.but(receiver=name, weights="pretrained") for name in ("soft", "cnn+ep")
         }
@@ -44,14 +42,15 @@ class WithheldStudy:
         )
         probes["adaptive"] = base.but(receiver="adaptive", weights="pretrained")
         rows, in_db = [], base.metric.endswith("_db")
-        for label, changes in {"nothing withheld": {}, **self.situations}.items():
+        situations = {"nothing withheld": {}, **self.situations}
+        lab.read_all(x.but(**at) for at in situations.values() for x in probes.values())
+        for label, changes in situations.items():
             at = [probe.but(**changes) for probe in probes.values()]
             before, after = map(lab.sample, at[-2:])
             gain = jackknife(before - after if in_db else 100 * (1 - after / before))
             cells = [format_interval(lab.read(probe), in_db) for probe in at]
             rows.append([label, *cells, format_interval(gain, True)])
-        tallies = [lab.tally(probe) for probe in probes.values()]
-        rows.append(["ms a block", *(f"{1e3 * x.seconds / x.blocks:.3g}" for x in tallies), ""])
+        rows.append(["ms a block", *(f"{1e3 * lab.seconds(x):.3g}" for x in probes.values()), ""])
         sizes = {name: sum(p.numel() for p in x.parameters()) for name, x in shipped.items()}
         rows.append(["learned values", *(str(sizes.get(name, 0)) for name in probes), ""])
         metric = base.metric.upper().replace("_DB", " (dB)")
@@ -68,7 +67,7 @@ class WithheldStudy:
                 **{x: base.but(receiver=x, weights="pretrained") for x in ("soft", "adaptive")},
                 "genie": base.but(receiver="genie"),
             }
-            cells = (format_interval(lab.read(probe), False) for probe in probes.values())
+            cells = (format_interval(found, False) for found in lab.read_all(probes.values()))
             rows.append([f"{size}-QAM", *cells])
         title = f"`{base.link}`: BER at {base.snr_db:g} dB, {lab.plan.blocks} blocks:"
         return Table(title, ["Modulation", *probes], rows)

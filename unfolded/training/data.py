@@ -20,14 +20,14 @@ from unfolded.training.stream import Batch, Stream
 class _Batches:
     """Drawn when asked for. A DataLoader's workers and samplers would have nothing to do."""
 
-    def __init__(self, count: int, draw: Callable[[int], Batch]) -> None:
-        self._count, self._draw = count, draw
+    def __init__(self, indices: range, draw: Callable[[int], Batch]) -> None:
+        self._indices, self._draw = indices, draw
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._indices)
 
     def __iter__(self) -> Iterator[Batch]:
-        return map(self._draw, range(self._count))
+        return map(self._draw, self._indices)
 
 
 class LinkDataModule(LightningDataModule):
@@ -70,7 +70,9 @@ class LinkDataModule(LightningDataModule):
         )
         plan = Plan(seed=seed, precision=precision or "single")
         self._stream = Stream(self.link, self._settings, plan.seed, plan.precision)
-        self._follows_trainer = precision is None
+        self._follows_trainer, self._sends = precision is None, False
+        # Whether all processes get the same training batch, of which each receives a share.
+        self.is_shared = False
         self.seconds_drawing = 0.0
         self.position = -1, 0  # the step and the lane of the last training batch
 
@@ -82,6 +84,7 @@ class LinkDataModule(LightningDataModule):
 
     def send(self, design: Design) -> None:
         """Draw with this design from now on, as it changes."""
+        self._sends = True
         self._stream.links = [each.replace(design=design) for each in self._stream.links]
 
     def train_dataloader(self) -> _Batches:
@@ -90,7 +93,7 @@ class LinkDataModule(LightningDataModule):
             interval = self.trainer.val_check_interval
             count *= self.trainer.accumulate_grad_batches
             count = interval if isinstance(interval, int) else count
-        return _Batches(count, self._training_batch)
+        return _Batches(range(count), self._training_batch)
 
     def val_dataloader(self) -> _Batches:
         return self._fixed("validation")
@@ -100,7 +103,11 @@ class LinkDataModule(LightningDataModule):
 
     def _fixed(self, split: Split) -> _Batches:
         draw = partial(self._stream.fixed, split, device=self._device)
-        return _Batches(self._settings.validation_batches, draw)
+        indices, trainer = range(self._settings.validation_batches), self.trainer
+        # The first batch decides a design's peaks, so with one, every process needs it.
+        if self.is_shared and trainer and not self._sends and len(indices) >= trainer.world_size:
+            indices = indices[trainer.global_rank :: trainer.world_size]
+        return _Batches(indices, draw)
 
     def _training_batch(self, _: int) -> Batch:
         began, (step, lane), trainer = time.perf_counter(), self.position, self.trainer
@@ -110,7 +117,7 @@ class LinkDataModule(LightningDataModule):
             self.position = step, lane + 1
         else:
             # Lanes are numbered so that two processes see what one does with two batches a step.
-            first = trainer.global_rank * trainer.accumulate_grad_batches
+            first = 0 if self.is_shared else trainer.global_rank * trainer.accumulate_grad_batches
             self.position = trainer.global_step, first
         batch = self._stream.training(*self.position, self._device)
         self.seconds_drawing += time.perf_counter() - began

@@ -5,7 +5,8 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -15,12 +16,14 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelSummary, ProgressBar
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unfolded.dsp.random import seeded_layers
 from unfolded.errors import InputError, NumericalError
 from unfolded.formats.weights import read_weights
 from unfolded.training.cluster import is_first_process, srun_tasks
+from unfolded.training.crew import Crew
 from unfolded.training.data import LinkDataModule
 from unfolded.training.interrupts import Interrupted, Interrupts, end_children
 from unfolded.training.job import Job
@@ -32,13 +35,15 @@ _DATA_KEYS = ("blocks", "snr_db", "variations", "validate_every", "validation_ba
 _MODULE_KEYS = tuple(inspect.signature(ReceiverModule).parameters)[1:]
 
 
-def fit(job: Job, folder: Path | None, report: Report) -> list[Record]:
+def fit(job: Job, folder: Path | None, report: Report, crew: Crew | None = None) -> list[Record]:
     """Train `job.receiver`, and leave it with its best weights. Returns the history.
 
     With a `folder`, the weights and the checkpoint are kept there, and it continues from them.
+    The processes of a `crew` share each step.
     """
     keys = _keys(job, _DATA_KEYS)
     data = LinkDataModule(job.link, seed=job.seed, precision=job.precision, **keys)
+    data.is_shared = job.workers > 1
     keeper, checkpoint = Keeper(job, data, folder, report), folder and folder / "checkpoint.ckpt"
     if checkpoint and checkpoint.exists():
         callbacks = CheckpointFiles().load_checkpoint(checkpoint)["callbacks"]
@@ -48,7 +53,10 @@ def fit(job: Job, folder: Path | None, report: Report) -> list[Record]:
     steps = keeper.history[-1]["step"] if keeper.history else 0
     if steps < job.settings.max_steps and not keeper.has_stopped:
         try:
-            with _quietly(), seeded_layers(job.seed), patch.dict(os.environ):
+            others = (
+                crew.running(partial(fit, job, folder, lambda *_: None)) if crew else nullcontext()
+            )
+            with _quietly(), seeded_layers(job.seed), patch.dict(os.environ), others:
                 _run(job, data, keeper, folder, checkpoint if keeper.history else None)
         except NumericalError as error:
             kept = ""
@@ -69,12 +77,13 @@ def _run(
 ) -> None:
     settings, device, interrupts = job.settings, torch.device(job.device), Interrupts()
     module = ReceiverModule(job.receiver, **_keys(job, _MODULE_KEYS))
+    devices, is_parallel = settings.devices * job.workers, job.is_distributed or job.workers > 1
     try:
         trainer = Trainer(
             accelerator=device.type,
-            devices=[device.index] if device.index and settings.devices == 1 else settings.devices,
+            devices=[device.index] if device.index and devices == 1 else devices,
             num_nodes=settings.nodes,
-            strategy="ddp_find_unused_parameters_true" if job.is_distributed else "auto",
+            strategy=_Ddp(find_unused_parameters=True) if is_parallel else "auto",
             max_steps=settings.max_steps,
             max_epochs=-1,
             accumulate_grad_batches=settings.accumulate,
@@ -97,13 +106,25 @@ def _run(
         if not interrupts.seen:
             raise
     finally:
-        if job.is_distributed and torch.distributed.is_initialized():
+        if is_parallel and torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
     if interrupts.seen and job.is_distributed and not is_first_process():
         raise SystemExit(0)  # Lightning kills the first process if another one fails
     if interrupts.seen:
         end_children(trainer)
         raise KeyboardInterrupt
+
+
+class _Ddp(DDPStrategy):
+    """Blocks that settle early leave layers unused in some steps. Torch prints a warning, which no
+    filter reaches, after a step that uses them all. So it is shown a spare parameter."""
+
+    def _setup_model(self, model: torch.nn.Module) -> Any:
+        model.spare = torch.nn.Parameter(next(model.parameters()).new_zeros(1))
+        try:
+            return super()._setup_model(model)
+        finally:
+            del model.spare
 
 
 def _keys(job: Job, keys: tuple[str, ...]) -> dict[str, Any]:
@@ -119,6 +140,10 @@ def _cluster(job: Job) -> list[Any]:
         return []
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         del os.environ[name]
+    if job.workers > 1:  # which tells Lightning that the processes have been started
+        os.environ.update(LOCAL_RANK=str(torch.distributed.get_rank()), NODE_RANK="0")
+        os.environ.pop("GROUP_RANK", None)
+        return [LightningEnvironment()]
     environment = LightningEnvironment()
     if not job.is_distributed:
         environment.set_global_rank(0)

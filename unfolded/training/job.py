@@ -4,10 +4,12 @@ import math
 from typing import Any
 
 import torch
+from torch import nn
 
 from unfolded.dsp.random import Precision, find_device, parse_device, seeded_layers
-from unfolded.errors import InputError
+from unfolded.errors import InputError, warn
 from unfolded.links.base import Link
+from unfolded.machine import workers_that_fit
 from unfolded.settings import as_data, plain
 from unfolded.training.cluster import check_tasks
 from unfolded.training.settings import TrainerSettings
@@ -29,13 +31,20 @@ class Job:
         seed: int,
         precision: Precision,
         device: str,
+        workers: int = 1,
     ) -> None:
         self.link, self.receiver, self.settings = link, receiver, settings
         self.seed, self.precision, self.device = seed, precision, device
         self.is_distributed = settings.devices * settings.nodes > 1
         if parse_device(device).type not in ("cpu", "cuda"):
             raise InputError(f"device={device}: training runs on cpu or cuda")
-        for each in Stream(link, settings, seed, precision).links:
+        if workers > 1 and (self.is_distributed or parse_device(device).type != "cpu"):
+            raise InputError(
+                f"workers={workers} shares a step between CPU cores. It goes neither with a GPU, "
+                "nor with trainer.devices or trainer.nodes, whose processes add blocks."
+            )
+        stream = Stream(link, settings, seed, precision)
+        for each in stream.links:
             receiver.check(each)
             if settings.design:
                 check_design(each, receiver, settings)
@@ -52,6 +61,7 @@ class Job:
         if settings.optimizer or settings.scheduler:
             make_scheduler(settings, make_optimizer(settings, receiver.parameters()))
         self.callbacks: list[Any] = make_callbacks(settings)
+        self.workers = _sharers(workers, stream.blocks, receiver)
 
     def check_machine(self) -> None:
         """What only the machine that runs the job can tell."""
@@ -59,6 +69,23 @@ class Job:
         if find_device(self.device).type == "cuda" and devices > torch.cuda.device_count():
             raise InputError(f"trainer.devices={devices} is more than this machine's GPUs")
         check_tasks(self.settings)
+        if self.workers > (most := workers_that_fit(0)):  # they share the step's own memory
+            warn(f"workers={self.workers}: the free memory holds {most}, so no more are used")
+            self.workers = most
+
+
+def _sharers(workers: int, blocks: int, receiver: Receiver) -> int:
+    """How many of the `workers` can share a step's `blocks`, and still give the same weights."""
+    if workers > 1 and any(map(nn.parameter.is_lazy, receiver.parameters())):
+        warn(f"workers={workers}: lazy layers cannot be shared, so one process trains")
+        return 1
+    if workers > blocks:
+        warn(f"workers={workers}: a step has {blocks} blocks to share. Raise trainer.blocks.")
+    kinds = [type(layer).__name__ for layer in receiver.modules()]
+    varying = [kind for kind in kinds if "BatchNorm" in kind or "Dropout" in kind]
+    if min(workers, blocks) > 1 and varying:
+        warn(f"with {varying[0]} layers, the weights depend on the number of workers")
+    return min(workers, blocks)
 
 
 def unfold(receiver: Receiver, settings: TrainerSettings, link: Link | None = None) -> None:

@@ -1,7 +1,7 @@
 """The training loss, taken at every layer."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded.errors import InputError
 from unfolded.evaluation.metrics import channel_errors
 from unfolded.links.blocks import Truth
+from unfolded.training.sharing import Share
 from unfolded.unfolding.states import Estimate, Reported
 
 LossKind = Literal["bits", "channel", "both"]
@@ -23,49 +24,15 @@ _BIT_FLOOR, _CHANNEL_FLOOR = 1e-3, 1e-9
 _LARGEST_ENTROPY = 8.0
 
 
-def layer_loss(
-    estimate: Reported, truth: Truth, kind: LossKind, groups: int, rd_weight: float = 0.0
-) -> Tensor:
-    """The logarithm of the bits' cross-entropy, of the NMSE, or a sum of both.
+class _Terms(NamedTuple):
+    """What a layer's loss is made of, for each block."""
 
-    The batch is `groups` runs of blocks that share an SNR. Taking the logarithm within each
-    makes a relative gain count alike at every SNR, as it does on a plot. `rd_weight` adds the
-    logarithm of the second hop's NMSE.
-    """
-
-    def by_group(values: Tensor) -> Tensor:
-        return torch.stack([part.mean() for part in values.tensor_split(groups)])
-
-    def level(errors: Tensor, energy: Tensor) -> Tensor:
-        ratio = by_group(errors) / (by_group(energy) + _CHANNEL_FLOOR)
-        return (ratio + _CHANNEL_FLOOR).log().mean()
-
-    loss = truth.symbols.real.new_zeros(())
-    if rd_weight:
-        if "rd" not in estimate.channels:
-            raise InputError(
-                "trainer.rd_weight needs an estimate of the second hop, as on mobile_relay"
-            )
-        loss = loss + rd_weight * level(*channel_errors(estimate, truth, "rd"))
-    if kind != "channel" and isinstance(estimate, Estimate):
-        llr, bits = estimate.llr[:, truth.scored_symbols], truth.bits[:, truth.scored_symbols]
-        entropy = torch.nn.functional.softplus(torch.where(bits, -llr, llr))
-        beyond = (entropy / _LARGEST_ENTROPY).clamp_min(1).log()
-        entropy = entropy.clamp_max(_LARGEST_ENTROPY) + _LARGEST_ENTROPY * beyond
-        loss = loss + (by_group(entropy) + _BIT_FLOOR).log().mean()
-    if kind != "bits":
-        errors, energy = channel_errors(estimate, truth, "end_to_end")
-        loss = loss + level(errors, energy) * (_CHANNEL_WEIGHT if kind == "both" else 1)
-        if estimate.channel_variance is not None:
-            stated = estimate.channel_variance[..., truth.scored_steps].flatten(1).sum(1)
-            loss = loss + _CALIBRATION_WEIGHT * _miscalibration(stated, errors)
-    return loss
-
-
-def _miscalibration(stated: Tensor, errors: Tensor) -> Tensor:
-    """0 if each block's error is as stated. It trains the statement, and leaves the error alone."""
-    ratio = (errors.detach() + _CHANNEL_FLOOR) / (stated + _CHANNEL_FLOOR)
-    return (ratio.log().square() + 1).sqrt().mean() - 1
+    entropy: Tensor
+    errors: Tensor
+    energy: Tensor
+    miscalibration: Tensor
+    rd_errors: Tensor
+    rd_energy: Tensor
 
 
 def deep_loss(
@@ -75,16 +42,62 @@ def deep_loss(
     groups: int,
     rd_weight: float = 0.0,
     window: int | None = None,
+    share: Share | None = None,
 ) -> Tensor:
-    """A weighted mean over layers, in which each counts twice as much as the one before.
+    """The logarithm of the bits' cross-entropy, of the NMSE, or a sum of both, over all layers.
 
-    With a `window`, the last layer of each counts by its depth. The others count a quarter as much,
-    since a loss so soon after the cut is short-sighted.
+    The batch is `groups` runs of blocks that share an SNR. Taking the logarithm within each
+    makes a relative gain count alike at every SNR, as it does on a plot.
+
+    Args:
+        rd_weight: adds the logarithm of the second hop's NMSE.
+        window: without it, each layer counts twice as much as the one before. With it, the last
+            layer of each window counts by its depth. The others count a quarter as much, since a
+            loss so soon after the cut is short-sighted.
+        share: which of the batch's blocks these are, if other processes have the rest.
     """
+    stacked = torch.stack([torch.stack(_terms(x, truth, kind, rd_weight)) for x in estimates], 1)
+    stacked = share.joined(stacked) if share else stacked
+    means = _Terms(*torch.stack([x.mean(-1) for x in stacked.tensor_split(groups, -1)], -1))
+
+    def level(errors: Tensor, energy: Tensor) -> Tensor:
+        return (errors / (energy + _CHANNEL_FLOOR) + _CHANNEL_FLOOR).log().mean(-1)
+
+    losses = _CALIBRATION_WEIGHT * _Terms(*stacked).miscalibration.mean(-1)
+    if rd_weight:
+        losses = losses + rd_weight * level(means.rd_errors, means.rd_energy)
+    if kind != "channel" and isinstance(estimates[-1], Estimate):
+        losses = losses + (means.entropy + _BIT_FLOOR).log().mean(-1)
+    if kind != "bits":
+        losses = losses + level(means.errors, means.energy) * (
+            _CHANNEL_WEIGHT if kind == "both" else 1
+        )
     count = len(estimates)
     weights = [0.5**distance for distance in range(count)][::-1]
     if window:
         weights = [(n + 1) * (0.25 if (count - 1 - n) % window else 1) for n in range(count)]
-    losses = [layer_loss(estimate, truth, kind, groups, rd_weight) for estimate in estimates]
-    weighted = [weight * loss for weight, loss in zip(weights, losses, strict=True)]
-    return torch.stack(weighted).sum() / sum(weights)
+    return (losses * losses.new_tensor(weights)).sum() / sum(weights)
+
+
+def _terms(estimate: Reported, truth: Truth, kind: LossKind, rd_weight: float) -> _Terms:
+    """Those that the loss does not use are 0."""
+    zero = truth.symbols.real.new_zeros(len(truth.symbols))
+    entropy = errors = energy = miscalibration = zero
+    if rd_weight and "rd" not in estimate.channels:
+        raise InputError(
+            "trainer.rd_weight needs an estimate of the second hop, as on mobile_relay"
+        )
+    second_hop = channel_errors(estimate, truth, "rd") if rd_weight else (zero, zero)
+    if kind != "channel" and isinstance(estimate, Estimate):
+        llr, bits = estimate.llr[:, truth.scored_symbols], truth.bits[:, truth.scored_symbols]
+        by_bit = torch.nn.functional.softplus(torch.where(bits, -llr, llr))
+        beyond = (by_bit / _LARGEST_ENTROPY).clamp_min(1).log()
+        entropy = (by_bit.clamp_max(_LARGEST_ENTROPY) + _LARGEST_ENTROPY * beyond).mean((1, 2))
+    if kind != "bits":
+        errors, energy = channel_errors(estimate, truth, "end_to_end")
+        if estimate.channel_variance is not None:
+            # 0 if the error is as stated. It trains the statement, and leaves the error alone.
+            stated = estimate.channel_variance[..., truth.scored_steps].flatten(1).sum(1)
+            ratio = (errors.detach() + _CHANNEL_FLOOR) / (stated + _CHANNEL_FLOOR)
+            miscalibration = (ratio.log().square() + 1).sqrt() - 1
+    return _Terms(entropy, errors, energy, miscalibration, *second_hop)

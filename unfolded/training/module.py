@@ -13,15 +13,16 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from unfolded.errors import InputError, NumericalError
 from unfolded.evaluation.metrics import score
 from unfolded.links.base import Link
-from unfolded.links.blocks import Observation, Truth
+from unfolded.links.blocks import Observation, Truth, take
 from unfolded.links.design import Design, TrainableDesign
 from unfolded.receivers.making import describe, make_receiver, rebuild
 from unfolded.receivers.names import whole
 from unfolded.settings import as_data
 from unfolded.training.data import LinkDataModule
 from unfolded.training.job import check_steps, unfold
-from unfolded.training.losses import LossKind, deep_loss, layer_loss
+from unfolded.training.losses import LossKind, deep_loss
 from unfolded.training.settings import Schedule, TrainerSettings
+from unfolded.training.sharing import Share
 from unfolded.training.stream import Batch, snr_groups
 from unfolded.training.targets import make_optimizer, make_scheduler
 from unfolded.training.transmitter import check_design, peak_penalty, peak_verdict, trainable_design
@@ -176,15 +177,18 @@ class ReceiverModule(LightningModule):
 
     def training_step(self, batch: Batch, *_: Any) -> Tensor:
         (observation, truth), layers, kind = batch, self._stage()[0], self._loss_kind
+        share = Share(len(truth.bits))
+        if getattr(getattr(self.trainer, "datamodule", None), "is_shared", False):
+            share = Share(share.blocks, self.global_rank, self.trainer.world_size)
+            observation, truth = take(observation, share.rows), take(truth, share.rows)
         with Backward(self.settings.recompute, self.settings.window).applied():
             estimates = run(self.receiver, observation, truth, layers[-1])
         if self.settings.schedule == "end_to_end":
-            loss = self._deep_loss(estimates, truth)
+            loss = self._deep_loss(estimates, truth, share)
         else:
             # A layer may have nothing to learn; its stage then changes nothing.
             idle = 0 * sum(parameter.sum().real for parameter in self.parameters())
-            groups = snr_groups(len(truth.bits))
-            loss = layer_loss(estimates[-1], truth, kind, groups, self.settings.rd_weight) + idle
+            loss = self._deep_loss(estimates[-1:], truth, share) + idle
         if limit := self.settings.papr_db:
             loss = loss + peak_penalty(observation.link, limit, self.global_step, self.device)
         if not loss.requires_grad:
@@ -227,7 +231,7 @@ class ReceiverModule(LightningModule):
     def _score(self, split: str, batch: Batch) -> None:
         observation, truth = batch
         estimates, blocks = run(self.receiver, observation, truth), len(truth.bits)
-        loss = self._deep_loss(estimates, truth)
+        loss = self._deep_loss(estimates, truth, Share(blocks))
         scores = {"loss": float(loss) + self._past_limit(observation.link)}
         scores |= score(estimates[-1], truth)
         log = partial(self.log, batch_size=blocks, sync_dist=True)
@@ -235,9 +239,9 @@ class ReceiverModule(LightningModule):
             if name in scores:
                 log(f"{split}/{name}", scores[name], prog_bar=name == "loss")
 
-    def _deep_loss(self, estimates: list[Estimate], truth: Truth) -> Tensor:
-        kind, groups, settings = self._loss_kind, snr_groups(len(truth.bits)), self.settings
-        return deep_loss(estimates, truth, kind, groups, settings.rd_weight, settings.window)
+    def _deep_loss(self, estimates: list[Estimate], truth: Truth, share: Share) -> Tensor:
+        kind, groups, settings = self._loss_kind, snr_groups(share.blocks), self.settings
+        return deep_loss(estimates, truth, kind, groups, settings.rd_weight, settings.window, share)
 
     def _past_limit(self, link: Link) -> float:
         """Return what the limit on peaks adds to the loss. The first link of a step decides."""

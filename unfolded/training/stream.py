@@ -43,11 +43,11 @@ class Stream:
         self._assumed = {turn: each.assumed(self.links[turn]) for turn, each in wrong}
         if self._assumed and settings.design:
             raise InputError("trainer.design takes no mismatch keys in trainer.variations")
-        self._blocks = settings.blocks or max(1, link.batch_size // 4)
+        self.blocks = settings.blocks or max(1, link.batch_size // 4)
         most = max(1, _MAX_VALUES_A_STEP // max(each.block_values for each in self.links))
-        if self._blocks > most:
+        if self.blocks > most:
             raise InputError(
-                f"trainer.blocks={self._blocks} is past this link's limit of {most}; "
+                f"trainer.blocks={self.blocks} is past this link's limit of {most}; "
                 "raise trainer.accumulate instead"
             )
         self._range = settings.snr_db or link.snr_range_db
@@ -64,18 +64,18 @@ class Stream:
     def _draw(
         self, split: Split, step: int, lane: int, offset: float, device: torch.device
     ) -> Batch:
-        groups = snr_groups(self._blocks)
+        groups = snr_groups(self.blocks)
         low, high = self._range
-        snr_db = torch.empty(self._blocks, dtype=torch.float64)
+        snr_db = torch.empty(self.blocks, dtype=torch.float64)
         for group, part in enumerate(snr_db.tensor_split(groups)):
             part.fill_(low + (high - low) * (group + offset) / groups)
         turn = step % len(self.links)
         draw = partial(self.links[turn].draw, split=split, precision=self.precision, device=device)
-        observation, truth = draw(self._blocks, snr_db, self._seed, step=step, rank=lane)
+        observation, truth = draw(self.blocks, snr_db, self._seed, step=step, rank=lane)
         if turn not in self._assumed:
             return observation, truth
         mismatch = self._mismatches[turn]
-        first = (step // len(self.links) + lane * _STEPS_A_LANE) * self._blocks
+        first = (step // len(self.links) + lane * _STEPS_A_LANE) * self.blocks
         truth = replace(truth, channels=mismatch.amplified(truth.channels, first))
         return mismatch.mislead(observation, self._assumed[turn], first), truth
 
