@@ -53,7 +53,7 @@ def test_a_tabulated_profile_keeps_its_delays_between_the_samples():
 def test_without_angle_spread_a_user_is_one_plane_wave_on_the_panel():
     scene = Scene(2, 3, 1, 1e-4, 1e9, 0, np.zeros(1), 1, 15e3, 5, angle_spread=0)
     gains = cluster_gains(Random(0, precision="double"), scene, torch.ones(1, 1, 5).double())
-    panel = on_tones(gains, torch.zeros(1, 1, 5), scene).reshape(3, 2)
+    panel = on_tones(gains, torch.zeros(1, 1, 5), scene).response().reshape(3, 2)
     close(panel[2] / panel[1], (panel[1, 0] / panel[0, 0]).expand(2))
     close(panel.abs(), panel.abs().mean().expand(3, 2))
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded.channels.source import MOTION_KEYS, ChannelSource, DrawArray, Scene
+from unfolded.channels.source import MOTION_KEYS, ArrayChannels, ChannelSource, DrawArray, Scene
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant, power
 
@@ -24,7 +24,7 @@ class Clusters(ChannelSource):
         self._spread = delay_spread_ns * 1e-9
 
     def array(self, scene: Scene) -> DrawArray:
-        def draw(random: Random, blocks: int, users: int) -> Tensor:
+        def draw(random: Random, blocks: int, users: int) -> ArrayChannels:
             delays, powers = random_profile(random, (blocks, users), scene.clusters, self._spread)
             return on_tones(cluster_gains(random, scene, powers), delays, scene)
 
@@ -64,11 +64,12 @@ def cluster_gains(random: Random, scene: Scene, powers: Tensor) -> Tensor:
     return ((panel * amplitudes[..., None]).mT @ motion).permute(0, 1, 3, 4, 2)
 
 
-def on_tones(gains: Tensor, delays: Tensor, scene: Scene) -> Tensor:
-    """The response (B, U, antennas, symbols, tones) of paths at `delays` (B, U, paths), in s."""
+def on_tones(gains: Tensor, delays: Tensor, scene: Scene) -> ArrayChannels:
+    """The channels of paths with these `gains`, at `delays` (B, U, paths), in s."""
     cycles = delays.double()[..., None] * constant(scene.tones, delays) * scene.spacing_hz
-    waves = torch.polar(torch.ones_like(cycles), -2 * math.pi * cycles).to(gains.dtype)
-    return (gains.flatten(2, 3) @ waves).unflatten(2, gains.shape[2:4])
+    angles = -2 * math.pi * cycles  # torch.polar takes several times as long
+    parts = (part.to(gains.real.dtype) for part in (angles.cos(), angles.sin()))
+    return ArrayChannels(gains, torch.complex(*parts))
 
 
 def _gaussian(random: Random, *shape: int) -> Tensor:

@@ -2,13 +2,12 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from unfolded.channels.clusters import cluster_gains, on_tones
 from unfolded.channels.fading import Hop
 from unfolded.channels.profiles import SCALED, SHAPES, WITH_LINE, paths, tap_powers
 from unfolded.channels.rays import RayHop, pulses
-from unfolded.channels.source import MOTION_KEYS, ChannelSource, DrawArray, Scene
+from unfolded.channels.source import MOTION_KEYS, ArrayChannels, ChannelSource, DrawArray, Scene
 from unfolded.dsp.random import Random
 from unfolded.dsp.tensors import constant
 from unfolded.errors import InputError, warn
@@ -69,7 +68,7 @@ class DelayProfile(ChannelSource):
         powers = 10 ** ((powers_db - powers_db.max()) / 10)
         tables = delays_ns * 1e-9, powers / powers.sum()
 
-        def draw(random: Random, blocks: int, users: int) -> Tensor:
+        def draw(random: Random, blocks: int, users: int) -> ArrayChannels:
             like = torch.empty(0, dtype=random.dtype, device=random.device)
             delays, shares = (constant(x, like).expand(blocks, users, -1) for x in tables)
             return on_tones(cluster_gains(random, scene, shares), delays, scene)

@@ -1,11 +1,11 @@
 """Measured or ray-traced channels to an antenna array, from a file."""
 
 import numpy as np
-from torch import Tensor
 
 from unfolded.channels.evidence import MIN_REALISATIONS
 from unfolded.channels.pool import FileUse, Pool
 from unfolded.channels.profiles import MAX_TAPS
+from unfolded.channels.source import ArrayChannels
 from unfolded.channels.suspicions import (
     LayoutError,
     Suspicion,
@@ -66,11 +66,10 @@ class MeasuredArray:
         self.pool = Pool(source, values[:, :, :symbols].astype(complex), self.taps or 1)
         self.suspicions += energy_suspicions(self.pool.splits, names)
 
-    def draw(self, random: Random, blocks: int, users: int) -> Tensor:
-        """Draw (blocks, users, antennas, symbols, tones), with another row for each user."""
-        drawn = self.pool.draw(random, blocks, users)
-        drawn = drawn if self._waves is None else drawn @ constant(self._waves, drawn)
-        return drawn.expand(-1, -1, -1, self._symbols, -1)
+    def draw(self, random: Random, blocks: int, users: int) -> ArrayChannels:
+        """Draw another row for each user of a block."""
+        drawn = self.pool.draw(random, blocks, users).expand(-1, -1, -1, self._symbols, -1)
+        return ArrayChannels(drawn, None if self._waves is None else constant(self._waves, drawn))
 
 
 def _responses_on(file: ArrayFile, tones: np.ndarray, is_same_grid: bool) -> np.ndarray | None:

@@ -14,8 +14,31 @@ _LIGHT_M_S = 299_792_458.0
 # The keys of a source whose channels follow from how users move.
 MOTION_KEYS = "carrier_hz", "speed_km_h"
 
-# Called with the numbers of blocks and users. Gives (blocks, users, antennas, symbols, tones).
-DrawArray = Callable[[Random, int, int], Tensor]
+
+@dataclass(frozen=True)
+class ArrayChannels:
+    """Each user's channel to an array, as a sum over paths, so that a part of it costs little.
+
+    Attributes:
+        gains: (blocks, users, antennas, symbols, paths).
+        waves: each path's response, (..., paths, tones). Without them, a path is a tone.
+    """
+
+    gains: Tensor
+    waves: Tensor | None
+
+    def response(self, tones: slice = slice(None)) -> Tensor:
+        """The gains (blocks, users, antennas, symbols, tones) on these tones."""
+        if self.waves is None:
+            return self.gains[..., tones]
+        # Symbols that are views of one another are computed once.
+        gains = self.gains if self.gains.stride(3) else self.gains[:, :, :, :1]
+        found = (gains.flatten(2, 3) @ self.waves[..., tones]).unflatten(2, gains.shape[2:4])
+        return found.expand(*self.gains.shape[:4], -1)
+
+
+# Called with the numbers of blocks and users.
+DrawArray = Callable[[Random, int, int], ArrayChannels]
 
 
 @dataclass(frozen=True, eq=False)

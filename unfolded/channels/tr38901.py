@@ -4,10 +4,9 @@ from functools import cache, partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from unfolded.channels.clusters import on_tones
-from unfolded.channels.source import MOTION_KEYS, ChannelSource, DrawArray, Scene
+from unfolded.channels.source import MOTION_KEYS, ArrayChannels, ChannelSource, DrawArray, Scene
 from unfolded.dsp.random import Random
 from unfolded.errors import InputError
 from unfolded.extras import require_sionna, seeded_sionna, sionna
@@ -36,7 +35,7 @@ class StandardModel(ChannelSource):
         # Sionna takes seconds to import, so its model waits for the first draw.
         return partial(self._draw, scene, cache(partial(self._model, scene)))
 
-    def _draw(self, scene: Scene, made: Any, random: Random, blocks: int, users: int) -> Tensor:
+    def _draw(self, scene: Scene, made: Any, random: Random, blocks: int, users: int) -> ArrayChannels:
         channel = sionna("channel", self.setting)
         steps = scene.symbols, 1 / scene.symbol_seconds
         with torch.inference_mode(False), torch.no_grad():

@@ -24,7 +24,8 @@ from unfolded.links.dmrs import Dmrs
 from unfolded.links.emissions import numbered
 from unfolded.links.limits import require_multiple, require_prefix, require_size
 from unfolded.links.mimo_operator import MimoOperator
-from unfolded.priors.separable import KroneckerBasis, SeparablePrior, sample_covariances
+from unfolded.priors.covariances import sample_factors
+from unfolded.priors.separable import KroneckerBasis, SeparablePrior
 from unfolded.settings import added
 
 Count = Annotated[int, Field(ge=0)]
@@ -313,7 +314,7 @@ class MimoUplink(Link):
     ) -> tuple[Tensor, Tensor, Channels]:
         blocks, pilots = len(symbols), constant(self.pilot_grid, symbols)
         pilots = self.transmitter(symbols)["pilots"] if self.is_designed else pilots
-        channel = self._draw_channels(random, blocks, self.users)
+        channel = self._draw_channels(random, blocks, self.users).response()
         sent = self.on_grid(symbols * self.amplitudes(symbols)) + pilots
         self.radiate(lambda: numbered("user", self._on_air(sent).unbind(1)))
         samples = self.to_samples((channel * sent[:, :, None]).sum(1))
@@ -337,19 +338,15 @@ class MimoUplink(Link):
 
     @per_link
     def prior(self, tolerance: float) -> SeparablePrior:
-        return SeparablePrior(KroneckerBasis(lambda: self._covariances, self.users, tolerance))
+        return SeparablePrior(KroneckerBasis(lambda: self._factors, self.users, tolerance))
 
     @cached_property
-    def _covariances(self) -> list[np.ndarray]:
-        """Of training channels, with the shrinkage that a sample of rare late paths needs."""
-        space, time, frequency = sample_covariances(
+    def _factors(self) -> list[np.ndarray]:
+        batches = (
             self._draw_channels(Random(0, "train", step), _FITTED_AT_ONCE, 1)
             for step in range(_FITTED // _FITTED_AT_ONCE)
         )
-        lags = (self.tones[:, None] - self.tones) / max(self.pilot_spacing, 4)
-        anywhere = np.sinc(lags) * np.exp(-0.875j * np.pi * lags)
-        energy = np.mean(np.diag(frequency).real)
-        return [space, time, frequency + anywhere * energy * 0.1 / _FITTED]
+        return sample_factors(batches, self.tones, 1 / max(self.pilot_spacing, 4))
 
     @cached_property
     def _draw_channels(self) -> DrawArray:

@@ -4,7 +4,7 @@ A grid has a row for each antenna and OFDM symbol.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
@@ -17,6 +17,7 @@ from unfolded.dsp.ofdm import steering
 from unfolded.dsp.solvers import conjugate_gradients
 from unfolded.dsp.tensors import constant, power, rows_where
 from unfolded.priors.basis import Basis
+from unfolded.priors.covariances import eigen_factor, orthogonalised
 from unfolded.priors.prior import Prior
 
 
@@ -24,19 +25,19 @@ class KroneckerBasis(Basis):
     """Independent paths, each in the eigenvectors of the covariance space ⊗ time ⊗ frequency.
 
     Args:
-        covariances: gives those over antennas, OFDM symbols and tones. Measuring them takes
-            time, so it is called only once they are needed.
+        factors: gives the scaled eigenvectors over antennas, OFDM symbols and tones. Measuring
+            them takes time, so it is called only once they are needed.
     """
 
     def __init__(
-        self, covariances: Callable[[], list[np.ndarray]], paths: int, tolerance: float
+        self, factors: Callable[[], list[np.ndarray]], paths: int, tolerance: float
     ) -> None:
         super().__init__(np.zeros((0, 1)))
-        self._covariances, self._paths, self._tolerance = covariances, paths, tolerance
+        self._measure, self._paths, self._tolerance = factors, paths, tolerance
 
     @cached_property
     def factors(self) -> list[np.ndarray]:
-        return [_factor(covariance, self._tolerance) for covariance in self._covariances()]
+        return [_strong_columns(factor, self._tolerance) for factor in self._measure()]
 
     @cached_property
     def _powers(self) -> list[np.ndarray]:
@@ -65,8 +66,9 @@ class KroneckerBasis(Basis):
         """The basis in which every path and antenna fades on its own, as `hop` does."""
         waves = steering(tuple(range(hop.taps)), grid[1])
         time = np.broadcast_to(hop.time @ hop.time.T, (grid[0], grid[0]))
-        frequency = waves.T @ hop.structured.moments @ waves.conj()
-        return cls(lambda: [np.eye(antennas), time, frequency], paths, tolerance)
+        frequency = orthogonalised(waves.T @ eigen_factor(hop.structured.moments))
+        factors = [np.eye(antennas, dtype=complex), eigen_factor(time), frequency]
+        return cls(lambda: factors, paths, tolerance)
 
     def response(self, coefficients: Tensor) -> Tensor:
         return self._expand(coefficients, self.factors)
@@ -124,29 +126,11 @@ def _tables(tables: list[np.ndarray], like: Tensor) -> list[Tensor]:
     return [constant(table, like) for table in tables]
 
 
-def sample_covariances(responses: Iterable[Tensor]) -> list[np.ndarray]:
-    """The covariances along each of the axes of batches (..., antennas, symbols, tones).
-
-    The last holds the power; the others have a unit mean diagonal.
-    """
-    sums, count = [np.zeros(()) for _ in range(3)], 0
-    for batch in responses:
-        batch = batch.flatten(0, -4)
-        # Neighbouring symbols add little to the largest of the three, and cost the most.
-        parts = batch, batch, batch[:, :, :: max(1, batch.shape[2] - 1)]
-        for axis, part in enumerate(parts):
-            rows = part.movedim(axis + 1, 0).flatten(1)
-            sums[axis] = sums[axis] + (rows @ rows.mH / rows.shape[1]).numpy().astype(complex)
-        count += 1
-    space, time, frequency = sums
-    return [*(part / np.mean(np.diag(part).real) for part in (space, time)), frequency / count]
-
-
-def _factor(covariance: np.ndarray, tolerance: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance.astype(complex))
-    values = values.clip(0)
-    kept = np.cumsum(values) > max(tolerance, 1e-8) * values.sum()
-    return vectors[:, kept] * np.sqrt(values[kept])
+def _strong_columns(factor: np.ndarray, tolerance: float) -> np.ndarray:
+    """`factor` without the weakest columns, which together hold `tolerance` of the energy."""
+    energy = np.sum(np.abs(factor) ** 2, 0)
+    order = np.argsort(energy)
+    return factor[:, order[np.cumsum(energy[order]) > max(tolerance, 1e-8) * energy.sum()]]
 
 
 def _along_axes(values: Tensor, space: Tensor, time: Tensor, frequency: Tensor) -> Tensor:
