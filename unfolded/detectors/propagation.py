@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded.dsp.mimo import cancel_and_filter
+from unfolded.dsp.tensors import dot_axis
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Sites:
 
     def filtered(self, gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Unbiased symbols and their variance, and (I + gram·V)⁻¹, from Hᴴ·H/σ² and Hᴴ·y/σ²."""
-        residual = matched - (gram * self.mean[:, None]).sum(2)
+        residual = matched - dot_axis(gram, self.mean[:, None], 2)
         correction, variance, inverse = cancel_and_filter(gram, residual, self.variance)
         return self.mean + correction, variance, inverse
 

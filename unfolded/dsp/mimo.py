@@ -7,7 +7,7 @@ rows. Batched LAPACK is several times slower on thousands of matrices this small
 import torch
 from torch import Tensor
 
-from unfolded.dsp.tensors import TINY
+from unfolded.dsp.tensors import TINY, dot_axis
 
 
 def correlate(channel: Tensor, weighted: Tensor) -> Tensor:
@@ -35,26 +35,28 @@ def cancel_and_filter(
         The correction that makes each symbol's mean an unbiased estimate, that estimate's error
         variance, and M (B, U, U, N). The symbols' posterior covariance is V·M.
     """
-    inverse = _invert(gram * variance[:, None])
-    gain = (inverse * gram.transpose(1, 2)).sum(2).real.clamp_min(0) + TINY
+    inverse = _invert(gram * variance[:, None].to(gram.dtype))
+    gain = dot_axis(inverse, gram.transpose(1, 2), 2).real.clamp_min(0) + TINY
     own = inverse.diagonal(dim1=1, dim2=2).real.mT.clamp(TINY, 1)
-    return (inverse * matched[:, None]).sum(2) / gain, own / gain, inverse
+    scale = gain.reciprocal()
+    return dot_axis(inverse, matched[:, None], 2) * scale, own * scale, inverse
 
 
 def _invert(product: Tensor) -> Tensor:
-    """(I + G·V)⁻¹ by Gauss-Jordan. Its pivots are real and at least 1, so none needs choosing."""
-    users = product.shape[1]
-    unit = torch.eye(users, dtype=product.dtype, device=product.device)[:, :, None]
-    matrix = product + unit
-    for step in range(users):
-        row, column = matrix[:, step], matrix[:, :, step]
-        # With more users than antennas, rounding may leave less than 1 of a large pivot.
-        rounding = product[:, step, step].real * (4 * torch.finfo(product.dtype).eps)
-        pivot = torch.maximum(row[:, step].real, 1 + rounding)[:, None]
-        row, column = ((1 - unit[step]) * part for part in (row, column))
-        keep = (1 - unit[step])[:, None] * (1 - unit[step])
-        matrix = (
-            matrix * keep
-            - (column - unit[step])[:, :, None] * ((row + unit[step]) / pivot)[:, None]
-        )
+    """(I + G·V)⁻¹ by Gauss-Jordan, in the place of the `product` G·V.
+
+    Its pivots are real and at least 1, so none needs choosing.
+    """
+    matrix, diagonal = product, product.diagonal(dim1=1, dim2=2).mT
+    # With more users than antennas, rounding may leave less than 1 of a large pivot.
+    least = 1 + diagonal.real * (4 * torch.finfo(product.dtype).eps)
+    diagonal += 1
+    for step in range(matrix.shape[1]):
+        column = matrix[:, :, step].clone()
+        scale = torch.maximum(column[:, step].real, least[:, step]).reciprocal()
+        matrix[:, :, step] = 0
+        matrix[:, step, step] = 1
+        row = matrix[:, step].clone() * scale[:, None].to(matrix.dtype)
+        matrix.addcmul_(column[:, :, None], row[:, None], value=-1)
+        matrix[:, step] = row
     return matrix

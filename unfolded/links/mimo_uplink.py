@@ -256,7 +256,8 @@ class MimoUplink(Link):
 
     def at_data(self, values: Tensor) -> Tensor:
         """From (..., symbols, used tones) to the N places that carry data, (..., N)."""
-        return values.flatten(-2).index_select(-1, constant(self._data_places, values))
+        places = constant(self._data_places, values).expand(*values.shape[:-2], -1)
+        return values.flatten(-2).gather(-1, places)  # several times as fast as index_select
 
     def off_grid(self, grid: Tensor) -> Tensor:
         return self.at_data(grid).flatten(1)
