@@ -17,6 +17,8 @@ from unfolded.unfolding.values import Layer
 
 # Training blocks for a sample covariance: this many, or as many as hold that many samples.
 _FITTED_BLOCKS, _FITTED_SAMPLES = 2048, 2**24
+# Past this many values in those blocks' channels, or coefficients, a fit takes minutes to hours.
+_MOST_DRAWN, _MOST_COEFFICIENTS = 2**27, 1024
 
 
 class Lmmse(Estimator):
@@ -45,6 +47,9 @@ def _sample_prior(link: Link) -> Prior[Any]:
     ):
         return stated
     wanted, samples = min(_FITTED_BLOCKS, _FITTED_SAMPLES // math.prod(link.grid)), []
+    channels = link.draw(1, link.snr_range_db[1], split="train")[1].channels.values()
+    if wanted * sum(map(torch.numel, channels)) > _MOST_DRAWN or stated.size > _MOST_COEFFICIENTS:
+        return stated
     for step in range(max(2, math.ceil(wanted / link.batch_size))):
         observation, truth = link.draw(
             link.batch_size, link.snr_range_db[1], split="train", step=step

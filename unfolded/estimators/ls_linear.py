@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.dsp.tensors import TINY, constant, power
+from unfolded.dsp.tensors import TINY, constant, dot_axis, power
 from unfolded.errors import InputError
 from unfolded.links.base import Link
 from unfolded.links.caching import per_link
@@ -41,13 +41,17 @@ class LinearInterpolation(Estimator):
         response = received.new_zeros(len(received), pilots.shape[1], branches, *received.shape[1:])
         error = torch.zeros_like(response.real)
         for path, pattern in (pilot_patterns(operator.link) or {}).items():
-            rows, tones, over_rows, over_tones = (constant(x, received) for x in pattern)
+            rows, tones, over_rows, nearest, weights = (constant(x, received) for x in pattern)
             heard, known = (x[:, :, rows][..., tones] for x in (received, pilots[:, path]))
             energy = power(known) + TINY
             noise = operator.noise_variance[..., None] / energy
-            rough = (heard * known.conj() / energy) @ over_tones.to(heard.dtype)
+            rough = dot_axis(
+                (heard * known.conj() / energy)[..., nearest], weights.to(heard.dtype), -2
+            )
             response[:, path, 0] = over_rows.T.to(heard.dtype) @ self._refine(rough, noise, layer)
-            error[:, path, 0] = over_rows.T.square() @ (noise @ over_tones.square())
+            error[:, path, 0] = over_rows.T.square() @ dot_axis(
+                noise[..., nearest], weights.square(), -2
+            )
         channels = operator.channels_of(response.flatten(3, 4))
         # Where channels are taps, their basis removes an unknown share of this error.
         stated = error[:, :, 0] if operator.scores_tones else None
@@ -58,12 +62,16 @@ class LinearInterpolation(Estimator):
 
 
 class _Pattern(NamedTuple):
-    """Where one path's pilots are, and the weights from them to every symbol and tone."""
+    """Where one path's pilots are, and the weights from them to every symbol and tone.
+
+    Each tone has only its two `nearest` pilots (2, tones), with their `weights`.
+    """
 
     rows: np.ndarray
     tones: np.ndarray
     over_rows: np.ndarray
-    over_tones: np.ndarray
+    nearest: np.ndarray
+    weights: np.ndarray
 
 
 @per_link
@@ -85,17 +93,20 @@ def pilot_patterns(link: Link) -> dict[int, _Pattern] | None:
         rows, tones = np.flatnonzero(is_pilot.any(1)), np.flatnonzero(is_pilot.any(0))
         if not is_pilot[np.ix_(rows, tones)].all():
             return None
-        mean = np.full((len(rows), len(own)), 1 / len(rows))
-        over_rows = mean if is_static else _interpolator(rows, len(own))
-        patterns[path] = _Pattern(rows, tones, over_rows, _interpolator(tones, own.shape[1]))
+        over_rows = np.full((len(rows), len(own)), 1 / len(rows))
+        if not is_static:
+            nearest, weights = _interpolator(rows, len(own))
+            over_rows = np.sum(np.eye(len(rows))[nearest] * weights[..., None], 0).T
+        patterns[path] = _Pattern(rows, tones, over_rows, *_interpolator(tones, own.shape[1]))
     return patterns
 
 
-def _interpolator(known: np.ndarray, count: int) -> np.ndarray:
-    """(known, count). Past the ends, a line goes on for one more spacing and then stays level."""
+def _interpolator(known: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `count` places, the two of the `known` ones that its line runs through, and
+    their weights. Past the ends, a line goes on for one more spacing and then stays level."""
     if len(known) == 1:
-        return np.ones((1, count))
-    unit = np.eye(len(known))
-    places = np.r_[2 * known[0] - known[1], known, 2 * known[-1] - known[-2]]
-    values = np.c_[2 * unit[0] - unit[1], unit, 2 * unit[-1] - unit[-2]]
-    return np.stack([np.interp(np.arange(count), places, row) for row in values])
+        return np.zeros((1, count), int), np.ones((1, count))
+    places = np.arange(count)
+    first = (np.searchsorted(known, places) - 1).clip(0, len(known) - 2)
+    share = ((places - known[first]) / np.diff(known)[first]).clip(-1, 2)
+    return np.stack([first, first + 1]), np.stack([1 - share, share])
