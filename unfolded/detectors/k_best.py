@@ -34,6 +34,9 @@ class KBest(Search):
     def candidates(self, users: int, points: int) -> int:
         return min(self.options.k, points ** (users - 1)) * points
 
+    def tried(self, users: int, points: int) -> int:
+        return self.candidates(users, points) * users
+
     def start(self, operator: Operator[Any], csi: Csi, layer: Layer) -> SymbolEstimate:
         found, limit = super().start(operator, csi, layer), self.options.llr_limit
         assert found.llr is not None

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfolded.detectors.search import Search, group_size
+from unfolded.detectors.search import Search
 from unfolded.errors import InputError
 from unfolded.links.base import Link
 
@@ -18,14 +18,14 @@ class MaximumLikelihood(Search):
     def candidates(self, users: int, points: int) -> int:
         return points**users
 
-    def check(self, link: Link) -> None:
-        super().check(link)
-        users, points = group_size(link), len(link.constellation.points)
+    def _check_work(self, link: Link, users: int, points: int) -> None:
         if points**users > _MOST_CANDIDATES:
             raise InputError(
                 f"detector=ml would try {points}^{users} vectors on each tone, for {users} symbols "
-                f"of {link.modulation}; the limit is {_MOST_CANDIDATES:,}. Use k_best or ep."
+                f"of {link.modulation}; the limit is {_MOST_CANDIDATES:,}. Lower "
+                "link.users or link.modulation, or use k_best or ep."
             )
+        super()._check_work(link, users, points)
 
     def least_costs(self, gram: Tensor, matched: Tensor, points: Tensor) -> Tensor:
         """With the symbols in two halves, the costs of all vectors are one matrix product."""

@@ -23,6 +23,9 @@ from unfolded.unfolding.values import Layer
 
 # The candidates of this many values stay in the processor's cache.
 _VALUES_AT_ONCE = 2**19
+# More candidates than this take many minutes for each block.
+_MOST_TRIED = 2**35
+_KEYS_OF_WORK = "modulation", "users", "subcarriers", "symbols"
 # Interference below this share of a symbol's own amplitude is rounding error.
 _NEGLIGIBLE = 1e-6
 
@@ -36,6 +39,10 @@ class Search(Detector):
     def candidates(self, users: int, points: int) -> int:
         """How many candidates it holds at once for one group."""
         raise NotImplementedError
+
+    def tried(self, users: int, points: int) -> int:
+        """About how many candidates it tries in all for one group."""
+        return self.candidates(users, points)
 
     def least_costs(self, gram: Tensor, matched: Tensor, points: Tensor) -> Tensor:
         """For each symbol and point, the least cost (n, U, M) of a candidate that has it there.
@@ -53,6 +60,16 @@ class Search(Detector):
                 f"detector={self.name} searches over the few symbols that share a tone, but on "
                 f"this {link.name} a symbol interferes with {others} others. Use ep or linear."
             )
+        self._check_work(link, group_size(link), len(link.constellation.points))
+
+    def _check_work(self, link: Link, users: int, points: int) -> None:
+        if (tried := self.tried(users, points) * link.symbol_count // users) > _MOST_TRIED:
+            keys = ", ".join(f"link.{key}" for key in _KEYS_OF_WORK if hasattr(link, key))
+            keys += " or receiver.detector.k" * hasattr(self.options, "k")
+            raise InputError(
+                f"detector={self.name} would try {tried:,} candidates a block; the limit is "
+                f"{_MOST_TRIED:,}. Lower {keys}, or use ep."
+            )
 
     @torch.no_grad()
     def start(self, operator: Operator[Any], csi: Csi, layer: Layer) -> SymbolEstimate:
@@ -61,8 +78,8 @@ class Search(Detector):
         points = torch.view_as_real(constant(mapping.points, gram))
         size = max(1, _VALUES_AT_ONCE // self.candidates(len(groups), len(points)))
         chunks = zip(gram.split(size), matched.split(size), strict=True)
-        costs = torch.cat([self.least_costs(*chunk, points) for chunk in chunks])
-        llr = mapping.llr_of_points(-costs).unflatten(0, (len(csi.noise), -1)).flatten(1, 2)
+        llr = torch.cat([mapping.llr_of_points(-self.least_costs(*x, points)) for x in chunks])
+        llr = llr.unflatten(0, (len(csi.noise), -1)).flatten(1, 2)
         return SymbolEstimate(llr=llr[:, groups.T.flatten().argsort()])
 
 

@@ -145,10 +145,17 @@ class _SquareQam(Constellation):
         self, symbols: Tensor, variance: Tensor, priors: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         symbols, variance = torch.broadcast_tensors(symbols, variance)
+        return self._level_moments(self._level_logits(symbols, variance, priors))
+
+    def from_llr(self, llr: Tensor) -> tuple[Tensor, Tensor]:
+        logits = self._levels_of_bits(llr)
+        return self._level_moments(logits - logits.detach().amax(0))
+
+    def _level_moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         # Odds that underflow would make the arithmetic many times slower.
-        odds = self._level_logits(symbols, variance, priors).clamp_min(-60).exp()
+        odds = logits.clamp_min(-60).exp()
         odds = odds / odds.sum(0)
-        levels = self._along_levels(symbols)
+        levels = self._along_levels(logits[0, 0])
         mean = (odds * levels).sum(0)
         spread = (odds * (levels - mean).square()).sum((0, 1))
         return torch.complex(mean[0], mean[1]), spread * (spread > 1e-20)
@@ -166,9 +173,12 @@ class _SquareQam(Constellation):
         logits = (closeness - closeness.detach().amax(0)) / variance.clamp_min(_COLDEST)
         if priors is None:
             return logits
-        by_axis = priors.movedim(-1, 0).unflatten(0, (-1, 2))
-        logits = logits + torch.tensordot(constant(self._level_bits, priors), by_axis, 1)
+        logits = logits + self._levels_of_bits(priors)
         return logits - logits.detach().amax(0)
+
+    def _levels_of_bits(self, llr: Tensor) -> Tensor:
+        by_axis = llr.movedim(-1, 0).unflatten(0, (-1, 2))
+        return torch.tensordot(constant(self._level_bits, llr), by_axis, 1)
 
     def _along_levels(self, symbols: Tensor) -> Tensor:
         return constant(self._levels, symbols).reshape(-1, 1, *[1] * symbols.dim())
