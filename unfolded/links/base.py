@@ -24,7 +24,7 @@ from unfolded.links.caching import per_link
 from unfolded.links.coding import make_code, snr_offset_db
 from unfolded.links.design import Design, as_array, declared_by, given_design
 from unfolded.links.emissions import listening, radiate
-from unfolded.links.limits import require_enough_rows
+from unfolded.links.limits import keys_of_coefficients, require_enough_rows
 from unfolded.links.offsets import draw_offsets, with_offsets
 from unfolded.links.operator import Operator
 from unfolded.links.source import make_source
@@ -211,7 +211,10 @@ class Link(Settings):
             sizes = len(paths), self.antenna_count, self.grid
             return SeparablePrior(KroneckerBasis.of_hop(paths[0], *sizes, tolerance))
         powers, times = [path.powers for path in paths], [path.time for path in paths]
-        basis = TapBasis(powers, times, self.grid[1], within_symbol, tolerance)
+        try:
+            basis = TapBasis(powers, times, self.grid[1], within_symbol, tolerance)
+        except InputError as error:
+            raise InputError(f"{error}. {keys_of_coefficients(self)}") from None
         left_out = max(path.roughness * path.powers.sum() for path in paths)
         if any(path.structure for path in paths):
             return FittedPrior.of_structures(basis, left_out, [path.structured for path in paths])

@@ -45,6 +45,13 @@ def require_size(values: int, keys: str) -> None:
         )
 
 
+def keys_of_coefficients(link: Link) -> str:
+    """A sentence that names the settings with which a channel's coefficients grow."""
+    starts, idle = ("users", "relays", "taps", "doppler", "delay_spread"), link.idle_keys()
+    keys = [f"link.{key}" for key, _ in link if key.startswith(starts) and key not in idle]
+    return f"They follow from {', '.join([*keys, link.channel_source.setting])}."
+
+
 def require_enough_rows(link: Link, random: Random, blocks: int) -> None:
     """Refuse blocks whose users, hops or antennas had to share a row of the channel file."""
     taken = [(rows, count) for rows, count in random.rows_taken if rows.shape[:1] == (blocks,)]

@@ -32,6 +32,8 @@ Count = Annotated[int, Field(ge=0)]
 
 # The users' channels from which the prior's covariances are taken, and how many are drawn at once.
 _FITTED, _FITTED_AT_ONCE = 1024, 32
+# Fewer are, if one path of each would have more gains than this.
+_GAINS_AT_ONCE = 2**17
 
 
 def panel_rows(antennas: int) -> int:
@@ -343,9 +345,10 @@ class MimoUplink(Link):
 
     @cached_property
     def _factors(self) -> list[np.ndarray]:
+        size = min(_FITTED_AT_ONCE, _GAINS_AT_ONCE // (self.antennas * self.symbols))
         batches = (
-            self._draw_channels(Random(0, "train", step), _FITTED_AT_ONCE, 1)
-            for step in range(_FITTED // _FITTED_AT_ONCE)
+            self._draw_channels(Random(0, "train", step), size, 1)
+            for step in range(_FITTED // size)
         )
         return sample_factors(batches, self.tones, 1 / max(self.pilot_spacing, 4))
 
