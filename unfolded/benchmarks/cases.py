@@ -54,6 +54,12 @@ def same_nmse(first: np.ndarray, second: np.ndarray) -> Agreement:
     return abs(levels[0] - levels[1]) <= 0.01, "NMSE {:.3f} and {:.3f} dB".format(*levels)
 
 
+def no_more_errors(first: np.ndarray, second: np.ndarray) -> Agreement:
+    sent = ours.uplink_slot()[1].bits.numpy()
+    rates = [float(np.mean(bits != sent)) for bits in (first, second)]
+    return rates[0] <= 1.02 * rates[1], "BER {:.4f} against {:.4f}".format(*rates)
+
+
 def lower_ber(first: float, second: float) -> Agreement:
     return first < second, f"BER {first:.4f} against {second:.4f}"
 
@@ -74,6 +80,10 @@ def _vi(precision: Precision, against: str, target: float | None = None) -> Case
 def _lmmse(size: int, target: float) -> Case:
     own, theirs = partial(ours.lmmse, size), partial(sionna_peer.lmmse, size)
     return Case(own, "Sionna lmmse_equalizer", theirs, target, same_bits)
+
+
+def _ep(form: str, check: Callable[[Any, Any], Agreement]) -> Case:
+    return Case(partial(ours.ep, form), "Sionna EPDetector", sionna_peer.ep, 20, check)
 
 
 def _soft(snr_db: float) -> Case:
@@ -102,6 +112,8 @@ CASES = {
     "pilot_mmse": Case(
         ours.pilot_mmse, "Sionna LMMSEChannelEstimator", sionna_peer.pilot_mmse, 1000, same_nmse
     ),
+    "ep": _ep("complex", no_more_errors),
+    "ep_real": _ep("real", same_bits),
     **{f"soft_{snr_db}_db": _soft(snr_db) for snr_db in (10, 20, 30)},
     **{f"{name}_2048": _wide(name) for name in ("vi", "soft")},
     **{

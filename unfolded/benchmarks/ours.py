@@ -17,6 +17,7 @@ from unfolded.evaluation.monte_carlo import Plan
 from unfolded.evaluation.schedule import measure
 from unfolded.links import make_link
 from unfolded.links.blocks import Observation, Truth
+from unfolded.links.mimo_uplink import MimoUplink
 from unfolded.links.multi_relay import MultiRelay
 from unfolded.links.sfbc_relay import SfbcRelay
 from unfolded.receivers.making import make_receiver
@@ -30,6 +31,8 @@ from unfolded.unfolding.gradients import Backward
 SNR_DB = 20.0
 # The time-varying channel: mobile_relay's symbol, at its sample rate and Doppler.
 SAMPLES, SAMPLE_RATE_HZ, DOPPLER_HZ, DELAY_SPREAD_NS = 576, 5e6, 1000.0, 100.0
+# How often expectation propagation filters: at its start, and in each iteration.
+EP_FILTERS = 9
 _PRINTED_BLOCKS = 48
 _TRAINING_STEPS = 10
 
@@ -43,6 +46,17 @@ def relay_batch(
 
 def sfbc_batch() -> tuple[Observation, Truth]:
     return SfbcRelay().draw(256, 6.0)
+
+
+def uplink_slot() -> tuple[Observation, Truth]:
+    """4 users and 16 antennas, on 16-QAM."""
+    return MimoUplink().draw(1, 3.0)
+
+
+def ep(form: str) -> Work:
+    (observation, truth), options = uplink_slot(), {"form": form, "iterations": EP_FILTERS - 1}
+    receiver = make_receiver("true_channel+ep", detector=options)
+    return Work(lambda: receiver(observation, truth)[-1].bits.numpy(), len(truth.bits))
 
 
 def vi(precision: Precision) -> Work:

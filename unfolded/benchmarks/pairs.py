@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from unfolded.errors import InputError
+from unfolded.errors import InputError, warn
 
 HERE = Path(__file__).parents[2]
 _SCRIPT = Path(__file__).with_name("portable.py")
@@ -57,7 +57,11 @@ class Pair:
             ratio, results = statistics.median(ours) / statistics.median(theirs), ""
             target = f"at most {self.target:g}, {'met' if ratio <= self.target else 'missed'}"
         elif baseline:
-            theirs, other = self.task.seconds(baseline, repeats)
+            try:
+                theirs, other = self.task.seconds(baseline, repeats)
+            except InputError as error:  # an older checkout may lack the link
+                warn(str(error))
+                return [_milliseconds(ours), "failed", "", "", ""]
             ratio = statistics.median(theirs) / statistics.median(ours)
             results = "" if result is None else f"{result:.4f} and {other:.4f}"
             target = f"{self.target:g}, {'met' if ratio >= self.target else 'missed'}"
@@ -77,7 +81,15 @@ def _soft(name: str, **settings: Any) -> Task:
 
 _WIDE = {"subcarriers": 1024, "pilots": 256, "cyclic_prefix": 160}
 _LONG = {"profile": "tdl_c", "delay_spread_ns": 300, "sample_rate_hz": 15.36e6}
-_SPEED_UPS = {"mobile_relay": 3, "ofdma_uplink": 3, "multi_relay": 2, "sfbc_relay": 2}
+# Over release 1.1.0: without gradients, and with them.
+_SPEED_UPS = {
+    "multi_relay": (1, 1),
+    "mobile_relay": (1, 1),
+    "sfbc_relay": (2, 2),
+    "ofdma_uplink": (1.5, 1),
+    "single_carrier_relay": (1.5, 1),
+    "mimo_uplink": (1, 1),
+}
 _SLOT = {"subcarriers": 96, "cyclic_prefix": 7}
 
 
@@ -86,13 +98,22 @@ def _taps(each_hop: int) -> Task:
     return _soft("multi_relay", **_WIDE, profile="uniform", **taps)
 
 
+def _step(name: str, link_name: str) -> Pair:
+    return Pair(Task("training", {"name": name, "link_name": link_name}), _SPEED_UPS[link_name][1])
+
+
+def _first_block(tones: int) -> Task:
+    return Task("first_block", {"users": 2, "antennas": 4, "subcarriers": tones})
+
+
 PAIRS = {
-    "soft_long_channel": Pair(_soft("multi_relay", **_WIDE, **_LONG), 6),
-    **{f"soft_{name}": Pair(_soft(name), target) for name, target in _SPEED_UPS.items()},
-    "soft_single_carrier_relay": Pair(_soft("single_carrier_relay"), 2),
-    **{f"step_{name}": Pair(Task("training", {"name": name}), 2) for name in ("soft", "vi")},
-    "tiny_evaluate": Pair(Task("command", ["evaluate", "snr_db=10", "blocks=8"]), 2),
-    "demo": Pair(Task("command", ["demo"]), 2),
+    "soft_long_channel": Pair(_soft("multi_relay", **_WIDE, **_LONG), 1),
+    **{f"soft_{link}": Pair(_soft(link), targets[0]) for link, targets in _SPEED_UPS.items()},
+    **{f"step_{name}": _step(name, "multi_relay") for name in ("vi", "soft")},
+    **{f"step_soft_{link}": _step("soft", link) for link in _SPEED_UPS if link != "multi_relay"},
+    "tiny_evaluate": Pair(Task("command", ["evaluate", "snr_db=10", "blocks=8"]), 1),
+    "demo": Pair(Task("command", ["demo"]), 1),
+    "lmmse_3276_over_408": Pair(_first_block(3276), 12, _first_block(408)),
     "taps_80_over_8": Pair(_taps(40), 30, _taps(4)),
     "tones_1280_over_128": Pair(
         _soft("multi_relay", subcarriers=1280, pilots=160), 15, _soft("multi_relay")

@@ -38,19 +38,36 @@ def receiving(name: str, **settings: Any) -> Timed:
     return run, link.batch_size
 
 
-def training(name: str) -> Timed:
-    """The forward and backward pass of a step at the defaults. Returns its loss."""
+def first_block(**settings: Any) -> Timed:
+    """`lmmse` on one block of a new `mimo_uplink`, which first has to fit its prior."""
+    import torch
+
+    import unfolded
+
+    @torch.no_grad()
+    def run() -> float:
+        observation, truth = unfolded.make_link("mimo_uplink", **settings).draw(1, 10.0)
+        return unfolded.score(unfolded.make_receiver("lmmse")(observation)[-1], truth)["nmse_db"]
+
+    return run, 1
+
+
+def training(name: str, link_name: str = "multi_relay") -> Timed:
+    """Both passes of a step, on a quarter of a batch, at up to four SNRs. Returns its loss."""
     import torch
 
     import unfolded
     from unfolded.training.losses import deep_loss
 
-    link, receiver = unfolded.make_link("multi_relay"), unfolded.make_receiver(name).unfold()
-    levels = torch.linspace(3.75, 26.25, 4).repeat_interleave(64)
+    link, receiver = unfolded.make_link(link_name), unfolded.make_receiver(name).unfold()
+    blocks, (low, high) = max(1, link.batch_size // 4), link.snr_range_db
+    groups = min(4, blocks)
+    levels = low + (high - low) * (torch.arange(groups) + 0.5) / groups
+    levels = levels.repeat_interleave(blocks // groups)
     observation, truth = link.draw(len(levels), levels, split="train")
 
     def run() -> float:
-        loss = deep_loss(receiver(observation), truth, "bits", 4)
+        loss = deep_loss(receiver(observation), truth, "bits", groups)
         loss.backward()
         return loss.item()
 
@@ -64,7 +81,9 @@ def main(root: str, repeats: str, kind: str, given: str) -> int:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(-1, 2**29)  # as every release's command does
         mallopt(-3, 2**25)
-    works: dict[str, Callable[..., Timed]] = {"receiving": receiving, "training": training}
+    works: dict[str, Callable[..., Timed]] = {
+        work.__name__: work for work in (receiving, first_block, training)
+    }
     run, count = works[kind](**json.loads(given))
     result, seconds = run(), []
     for _ in range(int(repeats)):

@@ -9,6 +9,7 @@ from unfolded.benchmarks import ours
 from unfolded.benchmarks.timing import Work
 from unfolded.benchmarks.transcription import PrintedEquations
 from unfolded.dsp.ofdm import to_tones
+from unfolded.links.mimo_uplink import MimoUplink
 from unfolded.links.multi_relay import MultiRelay
 from unfolded.links.sfbc_relay import SfbcRelay
 
@@ -36,6 +37,23 @@ def lmmse(subcarriers: int) -> Work:
         return (torch.view_as_real(symbols) < 0).numpy()
 
     return Work(run, blocks)
+
+
+def ep() -> Work:
+    from sionna.phy.mimo import EPDetector
+
+    (observation, truth), link = ours.uplink_slot(), MimoUplink()
+    operator, bits = link.operator(observation), link.constellation.bits_per_symbol
+    received = link.at_data(operator.by_antenna(operator.received))[0].T.contiguous()
+    matrix = link.at_data(truth.channels["end_to_end"])[0].permute(2, 1, 0).contiguous()
+    # Sionna is faster with one covariance for all tones than with one for each.
+    noise = observation.noise_variance[0] * torch.eye(link.antennas, dtype=received.dtype)
+    detector = EPDetector("bit", bits, l=ours.EP_FILTERS)
+
+    def run() -> np.ndarray:
+        return (detector(received, matrix, noise) > 0).transpose(0, 1).reshape(1, -1, bits).numpy()
+
+    return Work(run, len(truth.bits))
 
 
 def time_channel() -> Work:

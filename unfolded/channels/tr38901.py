@@ -35,7 +35,9 @@ class StandardModel(ChannelSource):
         # Sionna takes seconds to import, so its model waits for the first draw.
         return partial(self._draw, scene, cache(partial(self._model, scene)))
 
-    def _draw(self, scene: Scene, made: Any, random: Random, blocks: int, users: int) -> ArrayChannels:
+    def _draw(
+        self, scene: Scene, made: Any, random: Random, blocks: int, users: int
+    ) -> ArrayChannels:
         channel = sionna("channel", self.setting)
         steps = scene.symbols, 1 / scene.symbol_seconds
         with torch.inference_mode(False), torch.no_grad():

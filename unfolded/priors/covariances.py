@@ -85,7 +85,9 @@ def _dense_factor(rows: list[Tensor], tones: np.ndarray, window: float, share: f
     return eigen_factor(covariance + flat * np.mean(np.diag(covariance).real) * share)
 
 
-def _factor_over_delays(rows: list[Tensor], tones: np.ndarray, window: float, share: float) -> np.ndarray:
+def _factor_over_delays(
+    rows: list[Tensor], tones: np.ndarray, window: float, share: float
+) -> np.ndarray:
     """The same from the K delays of a DFT over the tones, of which few hold nearly all energy.
 
     A pivoted Cholesky factorisation keeps the covariance of those few with every delay, and so
