@@ -97,14 +97,14 @@ def _factor_over_delays(
     count, size = len(tones), sum(map(len, rows))
     for part in rows:  # in place, since together they are large
         part.copy_(torch.fft.ifft(part, norm="ortho"))
-    left = sum(power(part).sum(0).double() for part in rows) / size
+    left = torch.stack([power(part).sum(0) for part in rows]).double().sum(0) / size
     energy, flat = float(left.sum()), torch.zeros_like(left)
     delays = torch.arange(math.ceil(window * count)) - round(_EARLY_SHARE * window * count)
     flat[delays] = energy * share / len(delays)
     factor = torch.zeros(count, 0, dtype=torch.complex128)
     while left.sum() > _LEFT_SHARE * energy and factor.shape[1] < min(_MOST_PIVOTS, count):
         pivots = left.topk(min(_PIVOTS_AT_ONCE, count - factor.shape[1])).indices
-        columns = sum(part[:, pivots].mH @ part for part in rows).T / size
+        columns = torch.stack([part[:, pivots].mH @ part for part in rows]).sum(0).T / size
         columns = columns - factor @ factor[pivots].mH
         lower = cholesky(columns[pivots], flat[pivots] + _ROUNDING * energy / count)
         columns[pivots, torch.arange(len(pivots))] += flat[pivots]
