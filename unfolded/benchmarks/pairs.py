@@ -1,4 +1,4 @@
-"""The same work on two checkouts, or at two sizes."""
+"""The same work on two checkouts, at two sizes, or on two numbers of workers."""
 
 import json
 import statistics
@@ -44,11 +44,12 @@ class Task:
 @dataclass(frozen=True)
 class Pair:
     """`target` is a speed-up over the baseline's checkout. With `smaller`, both sides run here,
-    and it is the most by which the time may grow."""
+    and it is the most by which the time may grow. With `slower`, it is the speed-up over that."""
 
     task: Task
     target: float
     smaller: Task | None = None
+    slower: Task | None = None
 
     def measure(self, baseline: Path | None, repeats: int) -> list[str]:
         ours, result = self.task.seconds(HERE, repeats)
@@ -56,9 +57,9 @@ class Pair:
             theirs, _ = self.smaller.seconds(HERE, repeats)
             ratio, results = statistics.median(ours) / statistics.median(theirs), ""
             target = f"at most {self.target:g}, {'met' if ratio <= self.target else 'missed'}"
-        elif baseline:
+        elif root := HERE if self.slower else baseline:
             try:
-                theirs, other = self.task.seconds(baseline, repeats)
+                theirs, other = (self.slower or self.task).seconds(root, repeats)
             except InputError as error:  # an older checkout may lack the link
                 warn(str(error))
                 return [_milliseconds(ours), "failed", "", "", ""]
@@ -106,7 +107,20 @@ def _first_block(tones: int) -> Task:
     return Task("first_block", {"users": 2, "antennas": 4, "subcarriers": tones})
 
 
+def _on_two_workers(target: float, *command: str) -> Pair:
+    two, one = (
+        Task(
+            "command",
+            [*command, "receiver=soft", "wandb.mode=disabled", "threads=1", f"workers={n}"],
+        )
+        for n in (2, 1)
+    )
+    return Pair(two, target, slower=one)
+
+
 PAIRS = {
+    "evaluate_2_workers": _on_two_workers(1.7, "evaluate", "weights=pretrained", "blocks=25000"),
+    "train_2_workers": _on_two_workers(1.6, "train"),
     "soft_long_channel": Pair(_soft("multi_relay", **_WIDE, **_LONG), 1),
     **{f"soft_{link}": Pair(_soft(link), targets[0]) for link, targets in _SPEED_UPS.items()},
     **{f"step_{name}": _step(name, "multi_relay") for name in ("vi", "soft")},
