@@ -1,6 +1,7 @@
 """Small tensor operations that every layer above needs."""
 
 import weakref
+from typing import Any
 
 import numpy as np
 import torch
@@ -36,8 +37,35 @@ def power(values: Tensor) -> Tensor:
     """|values|², without the square root that `abs` takes."""
     if not values.is_complex():
         return values.square()
-    real, imaginary = torch.view_as_real(values.resolve_conj()).square().unbind(-1)
-    return real + imaginary
+    return _Power.apply(values) if _is_tracked(values) else _Power.forward(values)
+
+
+class _Power(torch.autograd.Function):
+    """Its gradient is one product. That of its steps takes five times as long."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(values: Tensor) -> Tensor:
+        real, imaginary = torch.view_as_real(values.resolve_conj()).square().unbind(-1)
+        return real + imaginary
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        context.save_for_backward(*inputs)
+        context.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> Tensor:
+        return context.saved_tensors[0] * (2 * gradients[0])
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Tensor) -> Tensor:
+        return 2 * (context.saved_tensors[0].conj() * tangents[0]).real
+
+
+def _is_tracked(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(part.requires_grad for part in tensors)
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -69,7 +97,9 @@ def sum_axis(values: Tensor, axis: int) -> Tensor:
 def dot_axis(first: Tensor, second: Tensor, axis: int) -> Tensor:
     """(first·second).sum(axis). Over a short axis, it never holds all of the products."""
     size = first.shape[axis]
-    if size != second.shape[axis] or size > _SHORT_AXIS or first.dtype != second.dtype:
+    is_short = size == second.shape[axis] <= _SHORT_AXIS and first.dtype == second.dtype
+    # The gradient of a single product costs less than that of many.
+    if not is_short or _is_tracked(first, second):
         return sum_axis(first * second, axis)
     (left, right), *others = zip(first.unbind(axis), second.unbind(axis), strict=True)
     total = left * right

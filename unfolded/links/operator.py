@@ -7,9 +7,10 @@ responses are described in `unfolded.priors.basis`.
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -18,7 +19,10 @@ from unfolded.dsp.ofdm import to_tones
 from unfolded.dsp.tensors import TINY, dot_axis, power, sum_axis
 from unfolded.errors import InputError
 from unfolded.links.blocks import Channels, Observation
+from unfolded.priors.basis import own_branch
+from unfolded.priors.lanes import LaneBasis, Lanes
 from unfolded.priors.prior import Prior
+from unfolded.priors.taps import TapBasis
 
 if TYPE_CHECKING:
     from unfolded.links.base import Link
@@ -44,6 +48,8 @@ class Operator(Generic[LinkT]):
 
     # Whether users share every tone, so that `user_system` tells them apart.
     has_users: ClassVar[bool] = False
+    # Whether its grids and responses have lanes in place of paths. See `packed`.
+    is_packed = False
 
     def __init__(self, observation: Observation, tolerance: float = 1e-6) -> None:
         self.observation = observation
@@ -102,6 +108,14 @@ class Operator(Generic[LinkT]):
         return self.basis.response_of(channels["end_to_end"][:, None])
 
     @property
+    def lanes(self) -> Lanes | None:
+        """Which paths are fed when, if most are silent most of the time.
+
+        An operator that states this computes in lanes, behind `to_paths` and `to_lanes`.
+        """
+        return None
+
+    @property
     def symbol_groups(self) -> Tensor:
         """The places (U, N) of the N groups of U symbols that interfere only with each other."""
         return torch.arange(self.link.symbol_count, device=self.noise_variance.device)[None]
@@ -129,6 +143,34 @@ class Operator(Generic[LinkT]):
         return values.reshape(len(values), 1, *self.link.grid)
 
     # What receivers use.
+
+    def packed(self) -> Self:
+        """This operator with its `lanes` in place of the paths, or itself if it cannot have them.
+
+        The tones and the symbols are the same, and no work is spent on silent paths.
+        """
+        # A subclass that only inherits the lanes may have been written for paths.
+        basis, lanes = self.basis, self.lanes if "lanes" in vars(type(self)) else None
+        if lanes is None or not (type(basis) is TapBasis and basis.is_static):
+            return self
+        received, packed = self.received, copy.copy(self)
+        packed.is_packed, packed.received = True, received
+        packed.prior = self.prior.on(LaneBasis(basis, lanes))
+        for name in ("pilots", "pilot_power"):
+            vars(packed).pop(name, None)
+        return packed
+
+    def to_paths(self, grid: Tensor, exponent: int = 1) -> Tensor:
+        """A grid in lanes, in this operator's layout. The `exponent` is 2 for powers."""
+        return grid if self.is_packed or not self.lanes else self.lanes.unpack(grid, exponent)
+
+    def by_path(self, grid: Tensor) -> Tensor:
+        """A grid in this operator's layout, as (B, P, T, K)."""
+        return self.lanes.unpack(grid, 1) if self.is_packed and self.lanes else grid
+
+    def to_lanes(self, values: Tensor, exponent: int = 1) -> Tensor:
+        """The adjoint of `to_paths`, which also takes one branch of a response to the lanes."""
+        return values if self.is_packed or not self.lanes else self.lanes.pack(values, exponent)
 
     def by_antenna(self, values: Tensor) -> Tensor:
         """From (..., T, K) to (..., antennas, OFDM symbols, K)."""
@@ -262,10 +304,13 @@ class Operator(Generic[LinkT]):
             noise: on each tone, all but the uncertainty of the symbols sent on that tone.
             leaked: another residual and noise, for what each symbol leaks to other tones.
         """
-        own = noise.reciprocal().expand(residual.shape)
-        leaked_residual, leaked_noise = leaked or (residual, noise + own_power(gains, spread))
-        elsewhere = leaked_noise.reciprocal()
-        views = self.basis.split(residual * own, leaked_residual * elsewhere)
+        own = elsewhere = noise.reciprocal().expand(residual.shape)
+        spilled = None
+        if self.basis.leaks:
+            spilled, total = leaked or (residual, noise + own_power(gains, spread))
+            elsewhere = total.reciprocal()
+            spilled = spilled * elsewhere
+        views = self.basis.split(residual * own, spilled)
         matched = self.collect(dot_axis(response.conj(), views, 2))
         weights = self.basis.split_weights(own, elsewhere)
         variance = (self.collect_power(dot_axis(gains, weights, 2)) + TINY).reciprocal()
@@ -274,4 +319,4 @@ class Operator(Generic[LinkT]):
 
 def own_power(gains: Tensor, energy: Tensor) -> Tensor:
     """The power (B, T, K) that a grid of `energy` delivers on its own tones."""
-    return dot_axis(gains[:, :, 0], energy, 1)
+    return dot_axis(own_branch(gains), energy, 1)

@@ -15,7 +15,7 @@ from unfolded.dsp import alamouti
 from unfolded.dsp.ofdm import frequency_response, on_air, steering, to_samples
 from unfolded.dsp.random import Random
 from unfolded.dsp.solvers import solve_ridge
-from unfolded.dsp.tensors import TINY, constant, pad_to, power, scatter
+from unfolded.dsp.tensors import TINY, constant, pad_to, power, sum_axis
 from unfolded.errors import InputError, warn
 from unfolded.links.base import Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
@@ -24,6 +24,8 @@ from unfolded.links.direct_path import DirectPathLink
 from unfolded.links.impairments import Backoff, saturate_tones
 from unfolded.links.limits import require_multiple, require_prefix
 from unfolded.links.operator import Operator
+from unfolded.priors.basis import own_branch
+from unfolded.priors.lanes import Feed, Lanes
 from unfolded.settings import added
 
 # Noise on the hops (to the relay, from the relay), relative to the direct link's. Table 2.
@@ -50,10 +52,21 @@ class SfbcRelayOperator(Operator["SfbcRelay"]):
         return (error / (1 + error) / 3).clamp_min(TINY**2).sqrt()  # a root has no slope at 0
 
     @cached_property
+    def lanes(self) -> Lanes:
+        """A lane is an antenna, and a turn a phase."""
+        offset = self._offset * (1 - constant(self.link.is_data, self._offset))
+        pairs = (0, None), (1, None), (1, offset)
+        feeds = [
+            Feed(antenna, phase, 2 * pair + antenna, gain)
+            for pair, (phase, gain) in enumerate(pairs)
+            for antenna in range(2)
+        ]
+        return Lanes(feeds, 2)
+
+    @cached_property
     def pilots(self) -> Tensor:
-        comb = self._levels.pilots.expand(len(self._offset), -1, -1)
-        relayed = comb * self._levels.relay_pilots
-        return _by_phase(comb, relayed, relayed * self._offset)
+        comb = self._levels.pilots
+        return self.to_paths(torch.stack([comb, comb * self._levels.relay_pilots], 1)[None])
 
     def place(self, symbols: Tensor) -> Tensor:
         return self._both_phases(alamouti.encode(symbols), 1)
@@ -70,7 +83,7 @@ class SfbcRelayOperator(Operator["SfbcRelay"]):
 
     def noise(self, gains: Tensor) -> Tensor:
         is_data, levels = constant(self.link.is_data, gains), self._levels
-        second_hop = gains[:, 2:4, 0, -1:].mean(1)
+        second_hop = sum_axis(self.to_lanes(own_branch(gains), 2), 1)[:, 1:] * 0.5
         forwarded = self.link.forwarded_noise(self.noise_variance / levels.data**2)
         forwarded = forwarded * levels.relay_data**2 * second_hop
         relayed = self.noise_variance * self.link.hop_noise[1] + forwarded * is_data
@@ -90,10 +103,10 @@ class SfbcRelayOperator(Operator["SfbcRelay"]):
 
     def _both_phases(self, antennas: Tensor, exponent: int) -> Tensor:
         tones = self.link.on_tones(antennas)
-        return _by_phase(*self._scaled(tones, tones, exponent), torch.zeros_like(tones))
+        return self.to_paths(torch.stack(self._scaled(tones, tones, exponent), 2), exponent)
 
     def _sum_phases(self, grid: Tensor, exponent: int) -> Tensor:
-        direct, relayed = self._scaled(grid[:, :2, 0], grid[:, 2:4, 1], exponent)
+        direct, relayed = self._scaled(*self.to_lanes(grid, exponent).unbind(2), exponent)
         return self.link.off_tones(direct + relayed)
 
     def _scaled(self, direct: Tensor, relayed: Tensor, exponent: int) -> tuple[Tensor, Tensor]:
@@ -109,13 +122,6 @@ class Levels(NamedTuple):
     data: Tensor | float = 1.0
     relay_pilots: Tensor | float = 1.0  # over the base station's
     relay_data: Tensor | float = 1.0  # (B, 1, 1)
-
-
-def _by_phase(direct: Tensor, relayed: Tensor, offset: Tensor) -> Tensor:
-    direct, relayed, offset = torch.broadcast_tensors(direct, relayed, offset)
-    silent = torch.zeros_like(direct)
-    phases = [torch.cat([direct, silent, silent], 1), torch.cat([silent, relayed, offset], 1)]
-    return torch.stack(phases, 2)
 
 
 class SfbcRelay(DirectPathLink):
@@ -207,15 +213,12 @@ class SfbcRelay(DirectPathLink):
     def is_data(self) -> np.ndarray:
         return 1 - self.pilot_grid.real.sum(0)
 
-    @cached_property
-    def _data_tones(self) -> np.ndarray:
-        return np.flatnonzero(self.is_data)
-
     def on_tones(self, values: Tensor) -> Tensor:
-        return scatter(values, constant(self._data_tones, values), self.subcarriers)
+        between = values.unflatten(-1, (-1, self.pilot_spacing - 1))
+        return torch.nn.functional.pad(between, (1, 0)).flatten(-2)
 
     def off_tones(self, values: Tensor) -> Tensor:
-        return values.index_select(-1, constant(self._data_tones, values))
+        return values.unflatten(-1, (-1, self.pilot_spacing))[..., 1:].flatten(-2)
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Lalos, Rontogiannis and Berberidis (2010): single-carrier blocks, with relays that take turns."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from unfolded.channels.fading import Hop, cascaded, combined
 from unfolded.dsp.ofdm import cascade, frequency_response, on_air, to_samples, to_tones
 from unfolded.dsp.random import Random
 from unfolded.dsp.sequences import chirp
-from unfolded.dsp.tensors import TINY, constant, pad_to, scatter
+from unfolded.dsp.tensors import TINY, constant, pad_to, power, scatter
 from unfolded.errors import InputError, warn
 from unfolded.links.base import Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
@@ -23,6 +23,8 @@ from unfolded.links.emissions import numbered
 from unfolded.links.impairments import Backoff, saturate_tones
 from unfolded.links.limits import require_multiple, require_prefix, require_size
 from unfolded.links.operator import Operator
+from unfolded.priors.basis import own_branch
+from unfolded.priors.lanes import Feed, Lanes
 from unfolded.settings import added
 
 Frames = Annotated[int, Field(ge=1, le=100_000)]
@@ -34,6 +36,13 @@ class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
     @cached_property
     def _design(self) -> "_Frames":
         return self.link.frames_of(self.noise_variance)
+
+    @cached_property
+    def lanes(self) -> Lanes:
+        """The source has a lane, and the relays share the other."""
+        turns = range(self.link.relays)
+        feeds = [Feed(0, turn, 0) for turn in turns] + [Feed(1, turn, 1 + turn) for turn in turns]
+        return Lanes(feeds, self.link.grid[0])
 
     @cached_property
     def pilots(self) -> Tensor:
@@ -73,11 +82,9 @@ class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
         noise: Tensor,
         leaked: tuple[Tensor, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
-        relays = self.link.relays
-        paths = response[:, :, 0].expand(-1, -1, residual.shape[1], -1)
-        by_turn = paths.unflatten(2, (relays, -1, 2))
-        own_turn = by_turn[:, 1:].diagonal(dim1=1, dim2=2).movedim(-1, 1)
-        direct, relayed = by_turn[:, 0, ..., 0, :], own_turn[..., 1, :]
+        by_slot = self.to_lanes(own_branch(response)).unflatten(2, (self.link.relays, -1, 2))
+        source, relays = by_slot.unbind(1)
+        direct, relayed = source[..., 0, :], relays[..., 1, :]
         scaled, relayed = self._design.scaled, self._design.forwarded(relayed, 1)
         sent = scaled(symbols, 1)
         found = self.equalise_slots(direct, relayed, sent, spread[:, 0], residual, noise)
@@ -97,39 +104,35 @@ class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
         `direct` and `relayed` are (B, relays, frames or 1, tones); `spread`, `residual` and
         `noise` are (B, T, tones).
         """
-        (v1, v2), (e1, e2), (n1, n2) = (
-            part.unflatten(1, (self.link.relays, -1, 2)).unbind(3)
-            for part in (spread, residual, noise)
-        )
-        direct_gain, relayed_gain = (h.real.square() + h.imag.square() for h in (direct, relayed))
-        first, second = direct_gain * v1 + n1, direct_gain * v2 + n2
-        inverse = (first * second + n1 * relayed_gain * v1 + TINY).reciprocal()
-        cancelled = e2 * first - e1 * (relayed * direct.conj()) * v1
-        matched = [
-            (direct.conj() * e1 * second + relayed.conj() * e2 * n1) * inverse,
-            direct.conj() * cancelled * inverse,
+        by_slot = partial(torch.unflatten, dim=1, sizes=(self.link.relays, -1, 2))
+        (v1, v2), (e1, e2), (n1, n2) = (by_slot(x).unbind(3) for x in (spread, residual, noise))
+        direct_gain, relayed_gain, matched = power(direct), power(relayed), direct.conj() * e1
+        first, second = torch.addcmul(n1, direct_gain, v1), torch.addcmul(n2, direct_gain, v2)
+        inverse = (torch.addcmul(first * second, n1 * relayed_gain, v1) + TINY).reciprocal()
+        first, second, noise, spill = (part * inverse for part in (first, second, n1, v1))
+        filtered = [
+            torch.addcmul(matched * second, relayed.conj(), e2 * noise),
+            direct.conj() * torch.addcmul(e2 * first, matched * spill, relayed, value=-1),
         ]
-        gains = [
-            (direct_gain * second + relayed_gain * n1) * inverse,
-            direct_gain * first * inverse,
-        ]
-        gain = self.link.from_slots(torch.stack(gains, 3), _mean)
-        believed = self.link.from_slots(torch.stack([v1, v2], 3), _mean)
-        scale = (gain + TINY).reciprocal()
-        estimates = symbols + self.link.from_slots(torch.stack(matched, 3), to_samples) * scale
-        return estimates, (1 - believed * gain).clamp_min(1e-6) * scale
+        gains = [torch.addcmul(direct_gain * second, relayed_gain, noise), direct_gain * first]
+        slots = torch.stack(filtered, 3), torch.stack(gains, 3), by_slot(spread)
+        corrections, variances = [], []
+        for tones, gain, believed in zip(*map(self.link.data_tones, slots), strict=True):
+            gain, believed = gain.mean(-1, keepdim=True), believed.mean(-1, keepdim=True)
+            scale = (gain + TINY).reciprocal()
+            corrections.append(to_samples(tones) * scale)
+            variances.append(((1 - believed * gain).clamp_min(1e-6) * scale).expand(tones.shape))
+        return symbols + _by_symbol(corrections), _by_symbol(variances)
 
     def _to_paths(self, slots: Tensor, exponent: int) -> Tensor:
         forwarded = self._design.forwarded(slots[..., 0, :], exponent)
-        repeated = torch.stack([torch.zeros_like(forwarded), forwarded], -2)
-        relayed = repeated[:, None] * constant(self.link.turns, slots)
-        return torch.cat([slots[:, None], relayed], 1).flatten(2, 4)
+        repeated = torch.nn.functional.pad(forwarded[..., None, :], (0, 0, 1, 0))
+        return self.to_paths(torch.stack([slots, repeated], 1).flatten(2, 4), exponent)
 
     def _from_paths(self, grid: Tensor, exponent: int) -> Tensor:
-        paths = grid.unflatten(2, (self.link.relays, -1, 2))
-        relayed = (paths[:, 1:] * constant(self.link.turns, grid)).sum(1)[..., 1, :]
-        relayed = self._design.forwarded(relayed, exponent)
-        return paths[:, 0] + torch.stack([relayed, torch.zeros_like(relayed)], -2)
+        lanes = self.to_lanes(grid, exponent).unflatten(2, (self.link.relays, -1, 2))
+        relayed = self._design.forwarded(lanes[:, 1, ..., 1, :], exponent)
+        return lanes[:, 0] + torch.stack([relayed, torch.zeros_like(relayed)], -2)
 
 
 class _Frames(NamedTuple):
@@ -149,6 +152,11 @@ class _Frames(NamedTuple):
 def _mean(values: Tensor) -> Tensor:
     """What a unitary DFT does to the variances of independent values."""
     return values.mean(-1, keepdim=True).expand_as(values)
+
+
+def _by_symbol(groups: list[Tensor]) -> Tensor:
+    """One value for each symbol (B, S), from groups in the shapes that `data_tones` gives."""
+    return torch.cat([group.flatten(2) for group in groups], 2).flatten(1)
 
 
 class SingleCarrierRelay(DirectPathLink):
@@ -226,11 +234,6 @@ class SingleCarrierRelay(DirectPathLink):
         return np.tile([0, share], self.relays * self.frames)[:, None]
 
     @cached_property
-    def turns(self) -> np.ndarray:
-        """1 where it is a relay's turn, (relays, relays, 1, 1, 1)."""
-        return np.eye(self.relays)[:, :, None, None, None]
-
-    @cached_property
     def pilot_values(self) -> np.ndarray:
         return chirp(self.pilots)
 
@@ -264,12 +267,16 @@ class SingleCarrierRelay(DirectPathLink):
 
     def from_slots(self, slots: Tensor, despread: Callable[[Tensor], Tensor]) -> Tensor:
         """The adjoint of `to_slots`."""
+        return _by_symbol([despread(group) for group in self.data_tones(slots)])
+
+    def data_tones(self, slots: Tensor) -> list[Tensor]:
+        """The tones that carry data: in each slot of the training frames, and in data frames."""
         training, data = slots.split([self.training_blocks, self.data_blocks], 2)
         groups = [
             slot[..., constant(tones, slots)]
             for slot, tones in zip(training.unbind(3), self._slot_tones, strict=True)
         ]
-        return torch.cat([despread(group).flatten(2) for group in (*groups, data)], 2).flatten(1)
+        return [*groups, data]
 
     @cached_property
     def _counts(self) -> tuple[np.ndarray, np.ndarray]:

@@ -65,7 +65,7 @@ class Basis(ABC):
         """The received tones (B, T, K), without noise."""
         parts = dot_axis(response, grid[:, :, None], 1)
         if not self.leaks:
-            return parts[:, 0]
+            return parts.squeeze(1)
         leaked = dot_axis(unscaled_ifft(parts[:, 1:]), constant(self._scaled_shapes, parts), -3)
         return parts[:, 0] + torch.fft.fft(leaked)
 
@@ -96,6 +96,11 @@ class Basis(ABC):
             spectra = torch.fft.rfft(leaked)[:, None] * constant(self._leak_kernels, leaked)
             views = torch.cat([views, torch.fft.irfft(spectra, self.tones).clamp_min(0)], 1)
         return views[:, None]
+
+
+def own_branch(response: Tensor) -> Tensor:
+    """The gain on each tone, (B, P, T or 1, K). If it is the only branch, no gradient is copied."""
+    return response.squeeze(2) if response.shape[2] == 1 else response[:, :, 0]
 
 
 def unscaled_ifft(tones: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded.dsp.solvers import cholesky, inverse, refine
-from unfolded.dsp.tensors import constant
+from unfolded.dsp.tensors import constant, dot_axis
 from unfolded.priors.prior import Posterior, Prior
 from unfolded.priors.taps import TapBasis
 
@@ -34,22 +34,21 @@ class IndependentPrior(Prior[TapBasis]):
         guess: Tensor | None,
     ) -> Posterior:
         basis = self.basis
-        work = basis.size**2 * (basis.tones if basis.within_symbol else basis.size // 2)
-        if basis.shape[2] == 1 or work < _DENSE_WORK:
+        if not isinstance(basis, TapBasis) or not _is_large(basis):
             return super().infer(grid, weights, evidence, strength, guess)
-        (paths, _, rank), conjugate = basis.shape, grid.conj().resolve_conj()
-        strength, scale = strength.expand(len(grid), basis.size), weights.to(grid.dtype)
+        (paths, _, rank), amplitudes = basis.shape, constant(basis.amplitudes, grid)
+        strength = strength.expand(len(grid), basis.size)
 
         def by_function(values: Tensor) -> Tensor:
             return values.unflatten(1, (-1, rank)).mT
 
         def by_steps(coefficients: Tensor) -> Tensor:
-            mixing = constant(basis.mixing, coefficients)
-            taps = torch.einsum("bplj,psj->bspl", coefficients.unflatten(1, basis.shape), mixing)
-            matched = (steps @ taps.flatten(2)[..., None]).view(taps.shape)
-            return (
-                torch.einsum("bspl,psj->bplj", matched, mixing).flatten(1) + coefficients * strength
-            )
+            """The Gram matrix of each OFDM symbol is Toeplitz, so a short DFT makes it diagonal."""
+            mixing, waves = constant(basis.mixing, grid), constant(basis.lag_waves[0], grid)
+            scaled = coefficients.unflatten(1, basis.shape) * amplitudes
+            taps = mixing @ (scaled.mT @ waves)
+            matched = (mixing.mT @ dot_axis(spectra, taps[:, None], 2)) @ waves.mH
+            return (matched.mT * amplitudes).flatten(1) + coefficients * strength
 
         def by_tones(coefficients: Tensor) -> Tensor:
             tones = basis.apply(basis.response(coefficients), grid) * scale
@@ -60,12 +59,13 @@ class IndependentPrior(Prior[TapBasis]):
             return (blocks * by_function(residual)[:, :, None]).sum(-1).mT.flatten(1)
 
         branches = basis.split_weights(weights, weights).flatten(1, 3)
-        by_lag = basis.by_lag(grid, conjugate, branches)
+        by_lag = basis.by_lag(grid, branches)
         blocks = torch.einsum("bpqsd,pqsj->bjpqd", by_lag, constant(self._pairs, grid))
         blocks = inverse(cholesky(basis.toeplitz(blocks), by_function(strength)))
-        product = by_tones
-        if not basis.within_symbol and basis.size // rank < basis.tones // 2:
-            product, steps = by_steps, basis.toeplitz(by_lag.permute(0, 3, 1, 2, 4))
+        if not basis.within_symbol and paths * basis.lag_waves[0].shape[1] < basis.tones:
+            product, spectra = by_steps, by_lag @ constant(basis.lag_waves[1], grid)
+        else:
+            product, scale, conjugate = by_tones, weights.to(grid.dtype), grid.conj_physical()
         target = basis.response_adjoint(evidence)
         mean = refine(product, precondition, target, guess, _SOLVE_ERROR * basis.size)
         own = blocks.unflatten(3, (paths, -1)).unflatten(2, (paths, -1)).diagonal(0, 2, 4)
@@ -75,3 +75,8 @@ class IndependentPrior(Prior[TapBasis]):
     @cached_property
     def _pairs(self) -> np.ndarray:
         return self.basis.mixing[:, None] * self.basis.mixing
+
+
+def _is_large(basis: TapBasis) -> bool:
+    work = basis.size**2 * (basis.tones if basis.within_symbol else basis.size // 2)
+    return basis.shape[2] > 1 and work >= _DENSE_WORK

@@ -1,6 +1,7 @@
 """A prior: what a receiver believes of a basis's coefficients, and how evidence changes that."""
 
-from typing import Generic, NamedTuple, TypeVar
+import copy
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -32,6 +33,12 @@ class Prior(Generic[BasisT]):
     @property
     def size(self) -> int:
         return self.basis.size
+
+    def on(self, basis: Basis) -> "Prior[Any]":
+        """The same belief about the same coefficients, seen through the maps of another `basis`."""
+        prior: Prior[Any] = copy.copy(self)
+        Prior.__init__(prior, basis, self.left_out)
+        return prior
 
     def posterior(
         self, grid: Tensor, weights: Tensor, evidence: Tensor, strength: Tensor | float = 1.0

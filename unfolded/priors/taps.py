@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 import torch
@@ -74,6 +75,11 @@ class TapBasis(Basis):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def is_static(self) -> bool:
+        """Whether the channel is the same throughout a block."""
+        return self.mixing.shape[1:] == (1, 1) and not self.within_symbol
 
     def coordinates(self, path: int) -> tuple[np.ndarray, np.ndarray]:
         """The maps (L, delays) and (J, steps) from a path's taps to its coefficients."""
@@ -165,13 +171,16 @@ class TapBasis(Basis):
             weights = weights.to(grid.dtype).expand(len(grid), -1, -1)
             chunks = zip(map(self.regressors, grid.split(rows)), weights.split(rows), strict=True)
             return torch.cat([(part * scale) @ part.mH for part, scale in chunks]).mT
-        by_lag = self.by_lag(grid, grid.conj().resolve_conj(), weights)
-        blocks = torch.einsum("bpqtd,pqtj->bpqdj", by_lag, constant(self._step_pairs, grid))
+        return self.gram_of(self.by_lag(grid, weights))
+
+    def gram_of(self, by_lag: Tensor) -> Tensor:
+        """The Gram matrix (B, C, C), from the sums that `by_lag` gives."""
+        blocks = torch.einsum("bpqtd,pqtj->bpqdj", by_lag, constant(self._step_pairs, by_lag))
         paths, delays, rank = self.shape
-        blocks = blocks[:, :, :, constant(self._lag_index, grid)]
+        blocks = blocks.index_select(3, constant(self._lag_index, blocks))
         blocks = blocks.reshape(-1, paths, paths, delays, delays, rank, rank)
         gram = blocks.permute(0, 1, 3, 5, 2, 4, 6).reshape(-1, self.size, self.size)
-        amplitudes = constant(self.amplitudes, grid).expand(self.shape).flatten()
+        amplitudes = constant(self.amplitudes, gram).expand(self.shape).flatten()
         return gram * (amplitudes[:, None] * amplitudes)
 
     def motion(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -190,21 +199,23 @@ class TapBasis(Basis):
         by_step = torch.einsum("bpqtl,pqtj->bpljt", taps, mixing.expand(-1, -1, taps.shape[3], -1))
         return (by_step * constant(self.amplitudes, taps)[..., None]).flatten(1, 3) @ turns.mT
 
-    def by_lag(self, grid: Tensor, conjugate: Tensor, weights: Tensor) -> Tensor:
+    def by_lag(self, grid: Tensor, weights: Tensor) -> Tensor:
         """Σ_k weights·conj(grid_p)·grid_q·exp(j2π·k·lag/K), (B, P, P, steps, lags)."""
-        weighted = conjugate * weights[:, None]
+        weighted = (grid * weights[:, None]).conj_physical()
         rows: list[Tensor] = []
-        is_static = self.mixing.shape[1] == 1
         for path in range(self.shape[0]):
             pairs = weighted[:, path, None] * grid[:, path:]
-            pairs = sum_axis(pairs, 2)[:, :, None] if is_static else pairs
-            if len(self._lags) > _FEW_LAGS:
-                upper = unscaled_ifft(pairs).index_select(-1, constant(self._lags, pairs))
-            else:
-                upper = pairs @ constant(self._lag_matched, pairs)
+            pairs = sum_axis(pairs, 2)[:, :, None] if self.mixing.shape[1] == 1 else pairs
+            upper = self.at_lags(pairs)
             lower = [row[:, path, None].flip(-1).conj() for row in rows]
             rows.append(torch.cat([*lower, upper], 1))
         return torch.stack(rows, 1)
+
+    def at_lags(self, values: Tensor) -> Tensor:
+        """Σ_k values·exp(j2π·k·lag/K), for each difference between two of the delays."""
+        if len(self._lags) > _FEW_LAGS:
+            return unscaled_ifft(values).index_select(-1, constant(self._lags, values))
+        return values @ constant(self._lag_matched, values)
 
     def toeplitz(self, by_lag: Tensor) -> Tensor:
         """From (..., P, P, lags) to (..., P·L, P·L), with the taps' amplitudes."""
@@ -212,6 +223,13 @@ class TapBasis(Basis):
         blocks = by_lag.index_select(-1, constant(self._lag_index, by_lag))
         blocks = blocks.unflatten(-1, (delays, delays)).transpose(-3, -2)
         return blocks.flatten(-2).flatten(-3, -2) * (amplitudes[:, None] * amplitudes)
+
+    @cached_property
+    def lag_waves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shortest DFT in which no two lags alias: of the delays, and of the lags over n."""
+        lags = np.unique(self.delays[:, None] - self.delays)
+        size = next(n for n in count(len(lags)) if len(np.unique(lags % n)) == len(lags))
+        return steering(tuple(self.delays), size), steering(tuple(lags), size) / size
 
     @cached_property
     def _motion(self) -> np.ndarray:

@@ -163,7 +163,7 @@ class OnTaps(Soft):
         """The variance of the error of `end_to_end` if the model holds, and the tests of that."""
         link, cavity, held = raw.link, state.cavity, state.held
         operator, prior = self._under(raw, held), self.channel_prior(link)
-        misfit, channel = misfit_of(operator, state), state.channels["end_to_end"]
+        misfit, channel = misfit_of(operator, prior.basis, state), state.channels["end_to_end"]
         if held.distortion is not None:
             # A channel and a distortion that both run away cancel, and leave a small residual.
             heard = power(raw.samples).sum((1, 2)) / held.scale.square()
@@ -182,13 +182,13 @@ class OnTaps(Soft):
         return stated + power(channel) * per_block(relative, channel), misfit
 
     def _under(self, raw: Observation, held: Conditions) -> Operator[Any]:
-        """The operator of the samples once their scale and offset are taken out."""
+        """The packed operator of the samples once their scale and offset are taken out."""
         samples = raw.samples * per_block(held.scale.reciprocal(), raw.samples)
         if raw.link.setting("frequency_offset"):
             samples = turn_samples(raw.link, samples, -held.offset)
         if held.distortion is not None:
             samples = samples - to_samples(held.distortion)
-        operator = self._bind(replace(raw, samples=samples, noise_variance=held.noise))
+        operator = self._bind(replace(raw, samples=samples, noise_variance=held.noise)).packed()
         operator.forwarded_scale = held.forwarded[:, None, None]
         return operator
 

@@ -80,8 +80,11 @@ class Misfit:
         return replace(self, scores=scores, unexplained=self.unexplained.masked_fill(blocks, 1))
 
 
-def misfit_of(operator: Operator[Any], state: SoftState) -> Misfit:
-    """Test the channel and the symbols of `state` against the tones of `operator`."""
+def misfit_of(operator: Operator[Any], basis: TapBasis, state: SoftState) -> Misfit:
+    """Test the channel and the symbols of `state` against the tones of `operator`.
+
+    The operator may be packed. The tests are made for each path of `basis`.
+    """
     cavity, sent = state.cavity, state.detected.sent
     uncertain = own_power(cavity.gains, sent.grid_variance)
     noise = interference_and_noise(operator, cavity.gains + cavity.error, sent)
@@ -90,7 +93,7 @@ def misfit_of(operator: Operator[Any], state: SoftState) -> Misfit:
     unexplained = (left.sum((1, 2)) / (received.sum((1, 2)) + TINY)).clamp(TINY, 1)
 
     data = sent.grid - operator.pilots
-    by_data = _with_data(operator, state, data, noise, uncertain)
+    by_data = _with_data(operator, basis, state, data, noise, uncertain)
     # A long block shows misfits that are harmless beside the estimate's own error. In the units
     # of the tests, that error is the number of coefficients that the block determines.
     determined = (1 - cavity.coefficient_variance * cavity.strength).clamp_min(0).sum(1)
@@ -101,7 +104,7 @@ def misfit_of(operator: Operator[Any], state: SoftState) -> Misfit:
     gains = cavity.gains[:, :, :1]
     gains = torch.lerp(gains, gains.mean(4, keepdim=True), 0.5)
     noise = noise + own_power(gains, operator.place_power(operator.no_symbols()[1][:1]))
-    by_pilots = _Correlations(operator, operator.pilots, residual, noise.reciprocal())
+    by_pilots = _Correlations(operator, basis, operator.pilots, residual, noise.reciprocal())
     # Uncertain symbols let the estimate trade gain for noise, even where the model holds.
     gain_prior = (_GAIN_BIAS * torch.maximum(sent.variance.mean(1), unexplained)).square()
     pull, chance = by_pilots.along(cavity.response[:, :, 0], cavity.gains[:, :, 0])
@@ -122,11 +125,11 @@ def misfit_of(operator: Operator[Any], state: SoftState) -> Misfit:
         torch.stack([torch.stack([judge(*sums) for sums in kind]).amax(0) for kind in tests])
         for judge in (_largest, _pooled)
     )
-    if operator.basis.shape[0] > 1:
+    if basis.shape[0] > 1:
         scores, pooled = scores / _SHARED_PILOTS, pooled / _SHARED_PILOTS
     # If spare functions take up an offset or a far faster channel, no residual shows it.
     if len(unexplained) >= _FEWEST_BLOCKS:
-        shift, spread = operator.basis.motion(cavity.coefficients)
+        shift, spread = basis.motion(cavity.coefficients)
         found = torch.maximum(shift.abs().quantile(0.75), spread.median())
         is_fast = found > _FASTEST * _stated_doppler(operator.link) + 1e-3
         pooled[1] = pooled[1].masked_fill(is_fast, math.inf)
@@ -149,7 +152,12 @@ def _moments(link: Link, state: SoftState) -> Tensor:
 
 
 def _with_data(
-    operator: Operator[Any], state: SoftState, data: Tensor, noise: Tensor, uncertain: Tensor
+    operator: Operator[Any],
+    basis: TapBasis,
+    state: SoftState,
+    data: Tensor,
+    noise: Tensor,
+    uncertain: Tensor,
 ) -> "_Correlations":
     """The correlations with the pilots and the soft symbols, whose part of the grid is `data`.
 
@@ -161,8 +169,9 @@ def _with_data(
     ratio = operator.pilot_power.sum((1, 2, 3)) / (power(data).sum((1, 2, 3)) + TINY)
     trust = (ratio / excess.clamp_min(TINY)).clamp_max(1).sqrt()
     reference = operator.pilots + data * trust[:, None, None, None]
-    found = _Correlations(operator, reference, cavity.residual, weights)
+    found = _Correlations(operator, basis, reference, cavity.residual, weights)
     lean = cavity.response[:, :, 0] * (state.detected.sent.grid_variance * weights[:, None])
+    lean = operator.by_path(lean)
     size = (found.matched * lean.conj()).real.sum((2, 3), keepdim=True)
     found.matched -= lean * (size / (power(lean).sum((2, 3), keepdim=True) + TINY))
     return found
@@ -172,11 +181,17 @@ class _Correlations:
     """Those of a `residual` (B, T, K), under `weights`, with the grid `reference`."""
 
     def __init__(
-        self, operator: Operator[Any], reference: Tensor, residual: Tensor, weights: Tensor
+        self,
+        operator: Operator[Any],
+        basis: TapBasis,
+        reference: Tensor,
+        residual: Tensor,
+        weights: Tensor,
     ) -> None:
-        self.is_stepped = operator.basis.layout[1] > 1
-        tables = _tables(operator.link, operator.basis)
+        self.is_stepped = basis.layout[1] > 1
+        tables = _tables(operator.link, basis)
         self.inside, self.beside, self.functions = (constant(x, residual) for x in tables)
+        self.reference, reference = reference, operator.by_path(reference)
         self.conjugate, self.energy = reference.conj().resolve_conj(), power(reference)
         self.weighted = residual * weights
         self.matched = self.conjugate * self.weighted[:, None]
@@ -225,8 +240,8 @@ class _Correlations:
 
     def along(self, channel: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
         """The correlation (B,) through `channel`, of power `gains`, and its variance by chance."""
-        found = (self.matched * channel.conj()).sum((1, 2, 3))
-        return found, self._chance(self.energy * gains).sum((1, 2))
+        found = (self.weighted * dot_axis(channel, self.reference, 1).conj()).sum((1, 2))
+        return found, self._chance(power(self.reference) * gains).sum((1, 2))
 
     def _chance(self, energy: Tensor, shift: int = 0) -> Tensor:
         """The variance (B, P, T) of each row's correlation, with the residual `shift` tones on.

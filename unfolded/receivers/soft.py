@@ -16,6 +16,7 @@ from unfolded.detectors.cancellation import (
 )
 from unfolded.dsp.tensors import dot_axis, power
 from unfolded.links.operator import Operator, own_power
+from unfolded.priors.basis import own_branch
 from unfolded.unfolding.receiver import Receiver
 from unfolded.unfolding.rounds import RoundsOptions
 from unfolded.unfolding.states import State
@@ -72,11 +73,12 @@ class Soft(Receiver, Cancellation):
         self.network = Network(11, 16, 4)
 
     def start(self, operator: Operator[Any], layer: Layer) -> State:
-        return _state(operator, *self._from_pilots(operator, 1.0, layer))
+        return _state(operator, *self._from_pilots(operator.packed(), 1.0, layer))
 
     def step(self, operator: Operator[Any], state: Any, layer: Layer) -> State:
-        sent = self.decide(operator, state.detected, layer)
-        cavity, detected = self._from_data(operator, state, sent, 1.0, layer)
+        packed = operator.packed()
+        sent = self.decide(packed, state.detected, layer)
+        cavity, detected = self._from_data(packed, state, sent, 1.0, layer)
         settled = detected.has_settled(state.detected)
         return replace(_state(operator, cavity, detected), converged=settled)
 
@@ -99,18 +101,14 @@ class Soft(Receiver, Cancellation):
         layer: Layer,
     ) -> tuple[Cavity, Cancelled]:
         old, strength = state.cavity, precision * self.regularisation(layer)
-        noise = (
-            interference_and_noise(operator, old.gains + old.error, sent)
-            * state.detected.noise_scale
-        )
-        weights = (
-            noise * self.estimator_noise(layer)[..., None]
-            + own_power(old.gains, sent.grid_variance) * self.symbol_uncertainty(layer)[..., None]
-            + own_power(old.error, sent.grid_variance)
-        ).reciprocal()
+        noise = interference_and_noise(operator, old.gains + old.error, sent)
+        noise = noise * state.detected.noise_scale * self.estimator_noise(layer)[..., None]
+        uncertainty = self.symbol_uncertainty(layer)[..., None, None, None]
+        gains = torch.addcmul(old.error, old.gains, uncertainty)
+        weights = (noise + own_power(gains, sent.grid_variance)).reciprocal()
         # A soft symbol leans towards the noise on its own tone, which would inflate the channel.
-        bias_weight = sent.grid_variance * (weights * self.bias_removal(layer)[..., None])[:, None]
-        bias = old.response * bias_weight[:, :, None]
+        lean = sent.grid_variance * (weights * self.bias_removal(layer)[..., None])[:, None]
+        bias = old.response * lean[:, :, None]
         cavity = self._estimate(operator, sent, weights, bias, strength, old.coefficients, layer)
         return cavity, self.cancel(operator, sent, cavity, state.detected.onsager, layer)
 
@@ -133,10 +131,10 @@ class Soft(Receiver, Cancellation):
 
         # The leave-one-out formulas of linear regression, for each tone's own gain.
         leverage = (weights * own_power(error, sent.grid_power)).clamp_max(_MAX_LEVERAGE)
-        own_error = error[:, :, 0] / (1 - leverage)[:, None]
-        pull = torch.addcmul(evidence[:, :, 0], conjugate, (predicted * weights)[:, None], value=-1)
+        own_error = own_branch(error) / (1 - leverage)[:, None]
+        pull = torch.addcmul(own_branch(evidence), conjugate, (predicted * -weights)[:, None])
         shift = pull * (own_error * self.self_exclusion(layer)[..., None, None])
-        response = _with_own(response, response[:, :, 0] - shift)
+        response = _with_own(response, own_branch(response) - shift)
         error = _with_own(error, own_error) * self.channel_uncertainty(layer)[..., None, None, None]
         residual = operator.received - predicted + dot_axis(shift, sent.grid, 1)
         statistics = found.mean, found.variance, strength.expand(len(residual), -1)
