@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
@@ -168,7 +169,13 @@ class Method(nn.Module):
         return next((origin.design for origin in origins if origin and origin.design), None)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        """Ordinary layers follow the observation's precision, as `Value`s do."""
+        """Ordinary layers follow the observation's precision, as `Value`s do.
+
+        Under `torch.compile` it runs as it is. The compiler makes no code for complex tensors,
+        and fails on the tables that NumPy prepares. A submodule may be compiled on its own.
+        """
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(self.__call__)(*arguments, **keywords)
         given = next(iter(arguments), keywords.get("observation"))
         if isinstance(given, Observation):
             dtype = given.samples.dtype
@@ -178,6 +185,9 @@ class Method(nn.Module):
                 with once.applied() if Backward.is_training() else nullcontext():
                     return call_converted(self, stored, dtype, arguments, keywords)
         return super().__call__(*arguments, **keywords)
+
+    def compile(self, *arguments: Any, **keywords: Any) -> None:
+        """Leave it as it is, as a call under `torch.compile` does."""
 
     def _iterate(self, observation: Observation, depth: int | None, *given: Any) -> list[Any]:
         """The results of iterations 0 to `depth`, and then one for each decoder round.
