@@ -116,15 +116,26 @@ def levels(link, receiver):
     return [float(x.abs().mean()) for x in (found.symbols, found.channels["end_to_end"], found.llr)]
 
 
+def check_levels(link, receiver, released, monkeypatch):
+    """As released, once the two savings that move an output slightly are switched off."""
+    ends_early = link.operator.settles_fast and receiver.name in ("soft", "adaptive")
+    if ends_early or (link.name, receiver.name) == ("sfbc_relay", "adaptive"):
+        assert levels(link, receiver) == pytest.approx(released, rel=0.005)
+        monkeypatch.setattr(link.operator, "settles_fast", False)
+        # In lanes, the pilots' offset follows a new noise level within the same layer.
+        monkeypatch.setattr(link.operator, "packed", lambda operator: operator)
+    assert levels(link, receiver) == pytest.approx(released, rel=1e-4)
+
+
 @pytest.mark.parametrize("pair", SECOND["outputs"])
-def test_a_seed_gives_the_second_releases_outputs(pair):
+def test_a_seed_gives_the_second_releases_outputs(pair, monkeypatch):
     link, name = pair.split()
-    found = levels(small_link(link, name), unfolded.make_receiver(name))
-    assert found == pytest.approx(SECOND["outputs"][pair], rel=1e-4)
+    receiver = unfolded.make_receiver(name)
+    check_levels(small_link(link, name), receiver, SECOND["outputs"][pair], monkeypatch)
 
 
 @pytest.mark.parametrize("stem", SECOND["shipped"])
-def test_weights_that_shipped_give_the_outputs_that_they_gave(stem):
+def test_weights_that_shipped_give_the_outputs_that_they_gave(stem, monkeypatch):
     link, name, *kind = stem.split("-")
     replaced = DATA / f"formats/v2/{stem}.pt"
     path = replaced if replaced.exists() else ROOT / f"unfolded/pretrained/{stem}.pt"
@@ -133,5 +144,5 @@ def test_weights_that_shipped_give_the_outputs_that_they_gave(stem):
         link = unfolded.make_link(link, design=path, **small)
     else:
         link = small_link(link, name, **{"modulation": "16qam"} if kind else {})
-    found = levels(link, unfolded.make_receiver(name, weights=path))
-    assert found == pytest.approx(SECOND["shipped"][stem], rel=1e-4)
+    receiver = unfolded.make_receiver(name, weights=path)
+    check_levels(link, receiver, SECOND["shipped"][stem], monkeypatch)

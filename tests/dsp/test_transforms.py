@@ -8,6 +8,7 @@ from tests.support import close, normal
 from unfolded import InputError, Random
 from unfolded.dsp import alamouti, ofdm
 from unfolded.dsp.sequences import chirp
+from unfolded.dsp.tensors import power
 
 taps_and_size = given(st.integers(1, 20), st.integers(20, 40))
 
@@ -68,3 +69,11 @@ def test_every_seed_split_step_and_rank_has_its_own_numbers():
     close(Random(3, precision="double").normal(9), Random(3).normal(9))
     with pytest.raises(InputError, match="Did you mean 'train'"):
         Random(0, "trian")
+
+
+def test_the_derivatives_of_a_power_match_finite_differences():
+    values = normal(3, 4).requires_grad_()
+    with torch.enable_grad():
+        assert torch.autograd.gradcheck(power, values, check_batched_grad=True)
+        assert torch.autograd.gradcheck(lambda x: power(x.conj()), values, check_forward_ad=True)
+        assert torch.autograd.gradgradcheck(power, values)

@@ -3,7 +3,10 @@ import pytest
 import torch
 
 from tests.support import SMALL, close, normal, odd_design, small_link
+from unfolded.priors.independent import IndependentPrior
+from unfolded.priors.prior import Prior
 from unfolded.priors.separable import SeparablePrior
+from unfolded.priors.taps import TapBasis
 
 CASES = [
     *((name, {}) for name in SMALL),
@@ -122,3 +125,15 @@ def test_a_link_with_guard_tones_works_or_is_told_what_to_override():
 
     with pytest.raises(InputError, match=r"51 symbols on a grid .* overrides all of `place`"):
         make_receiver("soft")(Forgetful().draw(1, 20.0)[0])
+
+
+@pytest.mark.parametrize("delays", [range(6), (0, 1, 4, 9, 11, 20)], ids=["adjacent", "sparse"])
+def test_the_iterated_solve_for_a_moving_channel_matches_the_dense_one(delays):
+    powers = np.bincount(delays) / 6
+    basis = TapBasis([powers] * 2, [normal(24, 12).real.numpy() / 4] * 2, 128, False, 1e-9)
+    grid, tones = normal(2, 2, 24, 128, seed=1), normal(2, 24, 128, seed=2) * 1e3
+    weights, strength = normal(2, 24, 128, seed=3).abs(), torch.ones(1, 1, dtype=torch.float64)
+    evidence = (grid.conj() * (tones * weights)[:, None])[:, :, None]
+    found = IndependentPrior(basis).infer(grid, weights, evidence, strength, None).mean
+    wanted = Prior(basis).posterior(grid, weights, evidence)[0]
+    assert 0 < (found - wanted).norm() < 1e-3 * wanted.norm()

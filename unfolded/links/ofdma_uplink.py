@@ -12,7 +12,7 @@ from torch import Tensor
 from unfolded.channels.fading import Hop
 from unfolded.dsp.ofdm import convolve, on_air, steering, to_samples
 from unfolded.dsp.random import Random
-from unfolded.dsp.tensors import constant, scatter
+from unfolded.dsp.tensors import TINY, constant, scatter
 from unfolded.errors import InputError, warn
 from unfolded.links.base import Hertz, Link, Prefix, Taps, Tones, every_block
 from unfolded.links.blocks import Channels
@@ -22,11 +22,14 @@ from unfolded.links.emissions import numbered
 from unfolded.links.limits import require_multiple, require_prefix, require_size
 from unfolded.links.offsets import without_prefix
 from unfolded.links.operator import Operator
+from unfolded.priors.basis import own_branch
 from unfolded.settings import added
 
 
 class OfdmaUplinkOperator(Operator["OfdmaUplink"]):
     """One path for each user. Variation within a symbol counts as noise."""
+
+    settles_fast = True
 
     @cached_property
     def pilots(self) -> Tensor:
@@ -62,6 +65,23 @@ class OfdmaUplinkOperator(Operator["OfdmaUplink"]):
 
     def response_of(self, channels: Channels) -> Tensor:
         return self.basis.response_of(channels["end_to_end"])
+
+    def equalise(
+        self,
+        response: Tensor,
+        gains: Tensor,
+        symbols: Tensor,
+        spread: Tensor,
+        residual: Tensor,
+        noise: Tensor,
+        leaked: tuple[Tensor, Tensor] | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The matched filter, on each user's own subband alone."""
+        link, weights = self.link, noise.reciprocal().expand(residual.shape)
+        response, gains = (link.own_subbands(own_branch(part)) for part in (response, gains))
+        matched = self._scaled(link.off_tones(response.conj() * residual * weights), 1)
+        variance = (self._scaled(link.off_tones(gains * weights), 2) + TINY).reciprocal()
+        return symbols + matched * variance, variance
 
 
 class OfdmaUplink(Link):

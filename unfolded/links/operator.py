@@ -48,6 +48,8 @@ class Operator(Generic[LinkT]):
 
     # Whether users share every tone, so that `user_system` tells them apart.
     has_users: ClassVar[bool] = False
+    # Whether symbols meet only through the channel, so that layers which slow down soon stop.
+    settles_fast: ClassVar[bool] = False
     # Whether its grids and responses have lanes in place of paths. See `packed`.
     is_packed = False
 
@@ -147,7 +149,8 @@ class Operator(Generic[LinkT]):
     def packed(self) -> Self:
         """This operator with its `lanes` in place of the paths, or itself if it cannot have them.
 
-        The tones and the symbols are the same, and no work is spent on silent paths.
+        The tones and the symbols are the same, and no work is spent on silent paths. Named
+        channels are still to be had from this operator alone.
         """
         # A subclass that only inherits the lanes may have been written for paths.
         basis, lanes = self.basis, self.lanes if "lanes" in vars(type(self)) else None

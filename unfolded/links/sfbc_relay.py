@@ -54,14 +54,9 @@ class SfbcRelayOperator(Operator["SfbcRelay"]):
     @cached_property
     def lanes(self) -> Lanes:
         """A lane is an antenna, and a turn a phase."""
-        offset = self._offset * (1 - constant(self.link.is_data, self._offset))
-        pairs = (0, None), (1, None), (1, offset)
-        feeds = [
-            Feed(antenna, phase, 2 * pair + antenna, gain)
-            for pair, (phase, gain) in enumerate(pairs)
-            for antenna in range(2)
-        ]
-        return Lanes(feeds, 2)
+        feeds = [Feed(n, phase, 2 * phase + n) for phase in range(2) for n in range(2)]
+        feeds += [Feed(n, 1, 4 + n, self._offset, self.link.pilot_spacing) for n in range(2)]
+        return Lanes(feeds, self.link.grid)
 
     @cached_property
     def pilots(self) -> Tensor:
@@ -83,10 +78,10 @@ class SfbcRelayOperator(Operator["SfbcRelay"]):
 
     def noise(self, gains: Tensor) -> Tensor:
         is_data, levels = constant(self.link.is_data, gains), self._levels
-        second_hop = sum_axis(self.to_lanes(own_branch(gains), 2), 1)[:, 1:] * 0.5
+        second_hop = sum_axis(own_branch(gains if self.is_packed else gains[:, 2:4]), 1)[:, -1:]
         forwarded = self.link.forwarded_noise(self.noise_variance / levels.data**2)
-        forwarded = forwarded * levels.relay_data**2 * second_hop
-        relayed = self.noise_variance * self.link.hop_noise[1] + forwarded * is_data
+        forwarded = forwarded * levels.relay_data**2 / 2 * is_data
+        relayed = torch.addcmul(self.noise_variance * self.link.hop_noise[1], forwarded, second_hop)
         return torch.cat([self.noise_variance.expand_as(relayed), relayed], 1)
 
     def channels(self, coefficients: Tensor) -> Channels:
@@ -103,10 +98,12 @@ class SfbcRelayOperator(Operator["SfbcRelay"]):
 
     def _both_phases(self, antennas: Tensor, exponent: int) -> Tensor:
         tones = self.link.on_tones(antennas)
-        return self.to_paths(torch.stack(self._scaled(tones, tones, exponent), 2), exponent)
+        phases = torch.broadcast_tensors(*self._scaled(tones, tones, exponent))
+        return self.to_paths(torch.stack(phases, 2), exponent)
 
     def _sum_phases(self, grid: Tensor, exponent: int) -> Tensor:
-        direct, relayed = self._scaled(*self.to_lanes(grid, exponent).unbind(2), exponent)
+        direct, relayed = self.to_lanes(grid, exponent).unbind(2)
+        direct, relayed = self._scaled(direct, relayed, exponent)
         return self.link.off_tones(direct + relayed)
 
     def _scaled(self, direct: Tensor, relayed: Tensor, exponent: int) -> tuple[Tensor, Tensor]:

@@ -42,7 +42,7 @@ class SingleCarrierRelayOperator(Operator["SingleCarrierRelay"]):
         """The source has a lane, and the relays share the other."""
         turns = range(self.link.relays)
         feeds = [Feed(0, turn, 0) for turn in turns] + [Feed(1, turn, 1 + turn) for turn in turns]
-        return Lanes(feeds, self.link.grid[0])
+        return Lanes(feeds, self.link.grid)
 
     @cached_property
     def pilots(self) -> Tensor:

@@ -5,11 +5,12 @@ feeds one path or several. A packed grid is (B, lanes, T, K). A lane's response 
 paths' responses, each times the gain that it is fed with, so both layouts give the same tones.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,17 +22,16 @@ from unfolded.priors.taps import TapBasis
 
 
 class Feed(NamedTuple):
-    """During `turn`, `path` is fed the signal of `lane`, times a real `gain` (B or 1, 1, K)."""
+    """During `turn`, `path` is fed the signal of `lane`.
+
+    With a real `gain` (B, 1, 1), it is fed that multiple, and only on every `spacing`-th tone.
+    """
 
     lane: int
     turn: int
     path: int
     gain: Tensor | None = None
-
-    def scaled(self, values: Tensor, exponent: int = 1) -> Tensor:
-        if self.gain is None:
-            return values
-        return values * (self.gain if exponent == 1 else self.gain.square())
+    spacing: int = 1
 
 
 class Lanes:
@@ -40,43 +40,53 @@ class Lanes:
     Each map takes the `exponent` 1 for amplitudes and 2 for powers.
 
     Args:
-        feeds: at most one for each path and turn.
-        rows: T, the OFDM symbols of all turns together.
+        feeds: for each path at least one, and at most one a turn.
+        grid: T, the OFDM symbols of all turns together, and K.
     """
 
-    def __init__(self, feeds: Sequence[Feed], rows: int) -> None:
-        self.feeds, self.rows = sorted(feeds, key=lambda feed: feed[:3]), rows
-        self.count, self.turns, self.paths = (max(x[n] for x in feeds) + 1 for n in range(3))
+    def __init__(self, feeds: Sequence[Feed], grid: tuple[int, int]) -> None:
+        self.feeds, (self.rows, tones) = sorted(feeds, key=lambda feed: feed[:3]), grid
+        self._combs = {
+            feed[:3]: feed.gain * (torch.arange(tones, device=feed.gain.device) % feed.spacing == 0)
+            for feed in feeds
+            if feed.gain is not None
+        }
+        self.count, self.turns = len({x.lane for x in feeds}), len({x.turn for x in feeds})
+        self.paths = len({x.path for x in feeds})
 
     def unpack(self, grid: Tensor, exponent: int) -> Tensor:
         """The grid (B, P, T, K) that the paths are fed, from a packed one."""
-        lanes = self.split(grid)
-        fed = {(x.path, x.turn): x.scaled(lanes[x.lane][x.turn], exponent) for x in self.feeds}
+        lanes = self._split(grid)
+        fed = {(x.path, x.turn): self._fed(x, lanes[x.lane], exponent) for x in self.feeds}
         return self._join(fed, self.paths)
 
     def pack(self, values: Tensor, exponent: int) -> Tensor:
         """The adjoint of `unpack`. It also gives the lanes' response, from (B, P, T or 1, K)."""
-        paths = self.split(values)
+        paths = self._split(values)
         sums = self._sums(
-            lambda x: (x.lane, x.turn), lambda x: x.scaled(paths[x.path][x.turn], exponent)
+            lambda x: (x.lane, x.turn), lambda x: self._fed(x, paths[x.path], exponent)
         )
         return self._join(sums, self.count)
 
     def sum_by_path(self, grid: Tensor) -> Tensor:
         """`unpack`, summed over the OFDM symbols, (B, P, 1, K)."""
-        lanes = self.split(self.sum_by_turn(grid))
-        sums = self._sums(lambda x: x.path, lambda x: x.scaled(lanes[x.lane][x.turn]))
+        lanes = self._split(self.sum_by_turn(grid))
+        sums = self._sums(lambda x: x.path, lambda x: self._fed(x, lanes[x.lane], 1))
         return torch.stack([sums[path] for path in range(self.paths)], 1)
 
     def sum_by_turn(self, values: Tensor) -> Tensor:
         """From (..., T, K) to (..., R, K)."""
         return sum_axis(values.unflatten(-2, (self.turns, -1)), -2)
 
-    def split(self, values: Tensor) -> list[Sequence[Tensor]]:
+    def _split(self, values: Tensor) -> list[Sequence[Tensor]]:
         """Views (B, rows, K) of `values`, by path or lane and then by turn."""
         if values.shape[2] == 1:
             return [[part] * self.turns for part in values.unbind(1)]
         return [part.chunk(self.turns, 1) for part in values.unbind(1)]
+
+    def _fed(self, feed: Feed, by_turn: Sequence[Tensor], exponent: int) -> Tensor:
+        comb = self._combs.get(feed[:3])
+        return by_turn[feed.turn] if comb is None else by_turn[feed.turn] * comb**exponent
 
     def _sums(
         self, key: Callable[[Feed], Hashable], term: Callable[[Feed], Tensor]
@@ -86,8 +96,8 @@ class Lanes:
             terms[key(feed)].append(term(feed))
         return {name: reduce(torch.add, parts) for name, parts in terms.items()}
 
-    def _join(self, parts: dict[Hashable, Tensor], count: int) -> Tensor:
-        """The inverse of `split`, with silence for the parts that are missing."""
+    def _join(self, parts: dict[Any, Tensor], count: int) -> Tensor:
+        """The inverse of `_split`, with silence for the parts that are missing."""
         silence = next(iter(parts.values())).new_zeros(1, 1, 1)
         every = [parts.get((n, turn), silence) for n in range(count) for turn in range(self.turns)]
         joined = torch.stack(torch.broadcast_tensors(*every), 1)
@@ -110,7 +120,7 @@ class LaneBasis(Basis):
         return self.by_path.size
 
     def mean_power(self, like: Tensor) -> Tensor:
-        return self._packed(self.by_path.mean_power(like), 2)
+        return self._packed(self.by_path.mean_power(like).expand(-1, -1, -1, -1, self.tones), 2)
 
     def response(self, coefficients: Tensor) -> Tensor:
         return self._packed(self.by_path.response(coefficients), 1)
@@ -128,14 +138,17 @@ class LaneBasis(Basis):
     def gram(self, grid: Tensor, weights: Tensor) -> Tensor:
         lanes, paths = self.lanes, self.lanes.paths
         sent, weighted = grid.unbind(1), (grid * weights[:, None]).conj_physical().unbind(1)
-        sums = {
-            (first, second): lanes.sum_by_turn(weighted[first] * sent[second]).split(1, 1)
-            for first, second in combinations_with_replacement(range(lanes.count), 2)
-        }
-        # Only paths that are fed in the same turn overlap.
+        overlaps = list(combinations_with_replacement(range(lanes.count), 2))
+        sums = torch.cat([lanes.sum_by_turn(weighted[a] * sent[b]) for a, b in overlaps], 1)
+        # Only paths that are fed in the same turn overlap, and only on the tones of both.
         pairs = [x for x in combinations_with_replacement(lanes.feeds, 2) if x[0].turn == x[1].turn]
-        products = [a.scaled(b.scaled(sums[a.lane, b.lane][a.turn])) for a, b in pairs]
-        found = self.by_path.at_lags(torch.cat(products, 1))
+        spacings = [math.lcm(a.spacing, b.spacing) for a, b in pairs]
+        by_lag = {n: self.by_path.at_lags(sums, n).split(1, 1) for n in set(spacings)}
+        terms = []
+        for (a, b), spacing in zip(pairs, spacings, strict=True):
+            term = by_lag[spacing][overlaps.index((a.lane, b.lane)) * lanes.turns + a.turn]
+            terms.append(reduce(torch.mul, [x.gain for x in (a, b) if x.gain is not None], term))
+        found = torch.cat(terms, 1)
         places = torch.tensor([a.path * paths + b.path for a, b in pairs], device=grid.device)
         half = found.new_zeros(len(found), paths**2, found.shape[2]).index_add(1, places, found)
         half = half.view(len(half), paths, paths, 1, -1)

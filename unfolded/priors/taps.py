@@ -211,11 +211,12 @@ class TapBasis(Basis):
             rows.append(torch.cat([*lower, upper], 1))
         return torch.stack(rows, 1)
 
-    def at_lags(self, values: Tensor) -> Tensor:
-        """Σ_k values·exp(j2π·k·lag/K), for each difference between two of the delays."""
+    def at_lags(self, values: Tensor, spacing: int = 1) -> Tensor:
+        """Σ_k values·exp(j2π·k·lag/K) over every `spacing`-th tone, for each lag between delays."""
+        comb = values[..., ::spacing]
         if len(self._lags) > _FEW_LAGS:
-            return unscaled_ifft(values).index_select(-1, constant(self._lags, values))
-        return values @ constant(self._lag_matched, values)
+            return unscaled_ifft(comb).index_select(-1, constant(self._lags, comb) % comb.shape[-1])
+        return comb.contiguous() @ constant(self._lag_matched, comb)[::spacing]
 
     def toeplitz(self, by_lag: Tensor) -> Tensor:
         """From (..., P, P, lags) to (..., P·L, P·L), with the taps' amplitudes."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.detectors.cancellation import Cancelled
+from unfolded.detectors.cancellation import Cancelled, settling
 from unfolded.dsp.ofdm import to_samples
 from unfolded.dsp.tensors import TINY, power
 from unfolded.links.base import Link
@@ -154,9 +154,10 @@ class OnTaps(Soft):
         forwarded = (held.forwarded * steps[1].exp() * (old + TINY) / (new + TINY)).clamp(0.1, 10)
         operator.forwarded_scale = forwarded[:, None, None]
         cavity, detected = self._from_data(operator, state, sent, variances.precision, layer)
-        settled = detected.has_settled(state.detected) & (steps[0].abs() < _SETTLED_NOISE)
+        change, settled = settling(operator, detected, state.detected, state.change)
+        settled = settled & (steps[0].abs() < _SETTLED_NOISE)
         result = self._state(operator, cavity, detected, replace(held, forwarded=forwarded))
-        return replace(result, converged=settled)
+        return replace(result, change=change, converged=settled)
 
     @torch.no_grad()
     def assess(self, raw: Observation, state: AdaptiveState) -> tuple[Tensor, Misfit]:
@@ -211,12 +212,5 @@ class OnTaps(Soft):
             prior.aligned(cavity.coefficients, timing) * held.scale[:, None]
         )
         channels = turn_channels(link, channels, held.offset)
-        return AdaptiveState(
-            channels,
-            detected.symbols,
-            detected.variance,
-            cavity,
-            detected,
-            held,
-            conditions=conditions,
-        )
+        found = channels, detected.symbols, detected.variance, cavity, detected
+        return AdaptiveState(*found, torch.zeros_like(held.scale), held, conditions=conditions)

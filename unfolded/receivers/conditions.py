@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from unfolded.channels.fading import Hop
-from unfolded.detectors.cancellation import Cancelled, SoftSymbols, soft_symbols
+from unfolded.detectors.cancellation import Cancelled, SoftSymbols, unknown_symbols
 from unfolded.dsp.ofdm import to_samples, to_tones
 from unfolded.dsp.solvers import cholesky, solve_ridge
-from unfolded.dsp.tensors import TINY, constant, power
+from unfolded.dsp.tensors import TINY, constant, dot_axis, power, sum_axis
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation
 from unfolded.links.caching import per_link
@@ -63,7 +63,7 @@ def signal_power(operator: Operator[Any], gains: Tensor | None = None) -> Tensor
     variance = operator.no_symbols()[1][:1]
     gains = operator.basis.mean_power(variance) if gains is None else gains
     energy = operator.pilot_power + operator.place_power(variance)
-    return (gains.sum(2) * energy).sum(1).mean((1, 2))
+    return dot_axis(sum_axis(gains, 2), energy, 1).mean((1, 2))
 
 
 def scale_of(operator: Operator[Any]) -> Tensor:
@@ -83,7 +83,7 @@ def search_offsets(operator: Operator[Any], prior: WidenedPrior) -> tuple[Tensor
     precisions = prior.timing_precisions(samples)
     if not link.setting("frequency_offset") and len(precisions) == 1:
         return samples.real.new_zeros(len(samples)), samples.real.new_ones(len(samples), 1)
-    sent = soft_symbols(operator, *operator.no_symbols())
+    sent = unknown_symbols(operator)
     weights = pilot_weights(operator, sent)
     coarse, fine, rows = (constant(table, samples) for table in _search_grid(link))
     turns, conjugate = rotation(-fine, rows), sent.grid.conj()[:, :, None]

@@ -12,7 +12,8 @@ from unfolded.detectors.cancellation import (
     SoftSymbols,
     ToneChannel,
     interference_and_noise,
-    soft_symbols,
+    settling,
+    unknown_symbols,
 )
 from unfolded.dsp.tensors import dot_axis, power
 from unfolded.links.operator import Operator, own_power
@@ -39,6 +40,7 @@ class Cavity(ToneChannel):
 class SoftState(State):
     cavity: Cavity
     detected: Cancelled
+    change: Tensor  # of the symbols in the last layer, (B,). It is 0 after the start.
 
 
 class Soft(Receiver, Cancellation):
@@ -73,20 +75,21 @@ class Soft(Receiver, Cancellation):
         self.network = Network(11, 16, 4)
 
     def start(self, operator: Operator[Any], layer: Layer) -> State:
-        return _state(operator, *self._from_pilots(operator.packed(), 1.0, layer))
+        cavity, detected = self._from_pilots(operator.packed(), 1.0, layer)
+        return _state(operator, cavity, detected)
 
     def step(self, operator: Operator[Any], state: Any, layer: Layer) -> State:
         packed = operator.packed()
         sent = self.decide(packed, state.detected, layer)
         cavity, detected = self._from_data(packed, state, sent, 1.0, layer)
-        settled = detected.has_settled(state.detected)
-        return replace(_state(operator, cavity, detected), converged=settled)
+        change, settled = settling(operator, detected, state.detected, state.change)
+        return replace(_state(operator, cavity, detected), change=change, converged=settled)
 
     def _from_pilots(
         self, operator: Operator[Any], precision: Tensor | float, layer: Layer
     ) -> tuple[Cavity, Cancelled]:
         """The first channel and the first symbols. `precision` multiplies the prior's."""
-        sent = soft_symbols(operator, *operator.no_symbols())
+        sent = unknown_symbols(operator)
         weights = pilot_weights(operator, sent) / self.estimator_noise(layer)[..., None]
         strength = precision * self.regularisation(layer)
         cavity = self._estimate(operator, sent, weights, None, strength, None, layer)
@@ -142,8 +145,11 @@ class Soft(Receiver, Cancellation):
 
 
 def _state(operator: Operator[Any], cavity: Cavity, detected: Cancelled) -> SoftState:
-    channels = operator.channels(cavity.coefficients)
-    return SoftState(channels, detected.symbols, detected.variance, cavity, detected)
+    channels, change = (
+        operator.channels(cavity.coefficients),
+        torch.zeros_like(detected.variance[:, 0]),
+    )
+    return SoftState(channels, detected.symbols, detected.variance, cavity, detected, change)
 
 
 def pilot_weights(operator: Operator[Any], sent: SoftSymbols) -> Tensor:
