@@ -106,9 +106,9 @@ class Soft(Receiver, Cancellation):
         old, strength = state.cavity, precision * self.regularisation(layer)
         noise = interference_and_noise(operator, old.gains + old.error, sent)
         noise = noise * state.detected.noise_scale * self.estimator_noise(layer)[..., None]
-        uncertainty = self.symbol_uncertainty(layer)[..., None, None, None]
-        gains = torch.addcmul(old.error, old.gains, uncertainty)
-        weights = (noise + own_power(gains, sent.grid_variance)).reciprocal()
+        uncertainty = self.symbol_uncertainty(layer)[..., None, None]
+        gains = torch.addcmul(own_branch(old.error), own_branch(old.gains), uncertainty)
+        weights = (noise + dot_axis(gains, sent.grid_variance, 1)).reciprocal()
         # A soft symbol leans towards the noise on its own tone, which would inflate the channel.
         lean = sent.grid_variance * (weights * self.bias_removal(layer)[..., None])[:, None]
         bias = old.response * lean[:, :, None]
