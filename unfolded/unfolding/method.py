@@ -206,10 +206,11 @@ class Method(nn.Module):
         # No gradient passes through the decoder, so a training step has no use for it.
         rounds = 0 if Backward.is_training() else self._rounds
         layer, operator = Layer(0, place_in_range(observation)), self._bind(observation)
-        state = self.start(operator, *given, layer)
-        first, indices = self._report(link, state, layer), range(1, depth + 1)
+        # It is popped when handed on, so that its memory is free after the first step.
+        started = [self.start(operator, *given, layer)]
+        first, indices = self._report(link, started[0], layer), range(1, depth + 1)
         results, state = self._steps(
-            operator, given, state, first, indices, keeps_state or rounds > 0
+            operator, given, started.pop(), first, indices, keeps_state or rounds > 0
         )
         feedback = Feedback.before_decoding(results[-1].llr) if rounds else None
         for _ in range(rounds):
