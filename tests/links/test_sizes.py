@@ -120,3 +120,17 @@ def test_a_search_that_would_take_too_long_is_refused(name, options, changes, me
     link = make_link("mimo_uplink", antennas=1, subcarriers=1024, **changes)
     with pytest.raises(InputError, match=f"candidates a block.*{message}"):
         make_receiver(f"true_channel+{name}", detector=options).check(link)
+
+
+@pytest.mark.parametrize("name", ["mobile_relay", "ofdma_uplink", "single_carrier_relay"])
+def test_the_nearest_coefficients_of_a_response_in_the_basis_give_it_back(name):
+    basis = small_link(name).prior(1e-6).basis
+    response = basis.response(normal(2, basis.size))
+    close(basis.response(basis.nearest(response)), response, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::unfolded.SettingsWarning")
+def test_an_exact_estimate_over_too_many_symbols_is_refused():
+    link = make_link("ofdma_uplink", subcarriers=32, users=2, taps=3, symbols=8192, doppler_hz=1e3)
+    with pytest.raises(InputError, match=r"link\.symbols"):
+        make_receiver("genie")(*link.draw(1, 10.0))

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from unfolded.channels.bases import principal
 from unfolded.dsp.ofdm import delayed, frequency_response, steering
-from unfolded.dsp.solvers import cholesky
 from unfolded.dsp.tensors import TINY, constant, scatter, sum_axis
 from unfolded.errors import InputError
 from unfolded.priors.basis import Basis, unscaled_ifft
 
 MAX_COEFFICIENTS = 4096
+_MOST_PAIRS = 2**27
 _CHUNK_VALUES = 2**18
 # For more lags than this, an FFT costs less than a product.
 _FEW_LAGS = 16
@@ -69,7 +69,6 @@ class TapBasis(Basis):
         lags, index = np.unique(self.delays[:, None] - self.delays, return_inverse=True)
         self._lags, self._lag_index = lags % tones, index.reshape(-1)
         self._lag_steering = steering(tuple(lags), tones)
-        self._fits: dict[tuple[torch.device, torch.dtype], Tensor] = {}
         self._mean_power = (np.sum(mixing**2, -1) * profile.sum(1)[:, None, None])[None, ..., None]
 
     @property
@@ -113,18 +112,12 @@ class TapBasis(Basis):
 
     def nearest(self, response: Tensor) -> Tensor:
         """The coefficients (B, C) whose response is nearest to this one."""
-        key = response.device, response.dtype
-        if key not in self._fits:
-            with torch.inference_mode(False), torch.no_grad():
-                unit = torch.eye(self.size, dtype=torch.complex128, device=response.device)
-                gram = torch.cat([self.response_adjoint(self.response(x)) for x in unit.split(8)])
-                scale = (gram.diagonal().real + TINY**2).rsqrt()
-                inverse = torch.cholesky_inverse(cholesky(gram * scale * scale[:, None], 1e-7))
-                self._fits[key] = (inverse * scale * scale[:, None]).to(response.dtype)
         if self.layout[1] == 1:
             response = response.mean(3, keepdim=True)
         response = response.expand(-1, -1, -1, self.layout[1], -1)
-        return self.response_adjoint(response) @ self._fits[key]
+        matched = self.response_adjoint(response).unflatten(1, self.shape)
+        over_time, by_tap = (constant(table, matched) for table in self._inverse_gram)
+        return (matched @ over_time * by_tap).flatten(1)
 
     def response_of(self, taps: Tensor) -> Tensor:
         """The response of given impulse responses (B, P, delays, steps)."""
@@ -233,6 +226,13 @@ class TapBasis(Basis):
         return steering(tuple(self.delays), size), steering(tuple(lags), size) / size
 
     @cached_property
+    def _inverse_gram(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its factors (P, J, J) and (P, L, 1). Different paths and delays are orthogonal."""
+        gram, powers = self.tones * self.mixing.mT @ self.mixing, self.amplitudes**2
+        ridge = np.eye(self.shape[2]) * (1e-7 * gram + TINY**2)
+        return np.linalg.inv(gram + ridge), (powers > 0) / (powers + TINY**2)
+
+    @cached_property
     def _motion(self) -> np.ndarray:
         """Inner products (3, P, J, J) of the basis functions and their slopes."""
         time = self._time.real
@@ -264,6 +264,12 @@ class TapBasis(Basis):
     @cached_property
     def _step_pairs(self) -> np.ndarray:
         """Products of two paths' basis functions at each step, (P, P, steps, J²)."""
+        paths, steps, rank = self.mixing.shape
+        if (size := steps * (paths * rank) ** 2) > _MOST_PAIRS:
+            raise InputError(
+                f"the exact channel estimate needs a table of {size:,} values; the limit is "
+                f"{_MOST_PAIRS:,}. Lower link.symbols, link.users or link.doppler_hz, or use soft."
+            )
         pairs = self.mixing[:, None, :, :, None] * self.mixing[None, :, :, None, :]
         return pairs.reshape(*pairs.shape[:3], -1)
 
