@@ -45,6 +45,7 @@ nav:
   - Methods and results:
       - unfolding.md
       - soft-and-adaptive.md
+      - standard.md
       - results.md
       - withheld.md
       - designs.md
@@ -57,6 +58,7 @@ nav:
       - systems/ofdma_uplink.md
       - systems/single_carrier_relay.md
       - systems/mimo_uplink.md
+      - systems/sparse_recovery.md
       - claims.md
   - Building on it:
       - extending.md

@@ -3,8 +3,8 @@ defaults:
   - wandb: default
   - _self_
 
-of: receivers # or designs, withheld
-links: all # or one link's name
+of: receivers # or designs, withheld, textbook
+links: all # or one link's name; of=textbook has sparse_recovery, mimo_uplink and relays
 effort: quick # or full
 seed: 0
 precision: single

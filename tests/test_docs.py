@@ -41,6 +41,7 @@ SMALLER = {
         "own-grid",
         "extending",
         "parts",
+        "standard",
         "designs",
         "measured-channels",
         "withheld",

@@ -12,9 +12,9 @@ receiver:
   iterations: 0
 trainer:
   loss: channel
-  max_steps: 1200
+  max_steps: 2800
   blocks: 4
-  learning_rate: 0.04
+  learning_rate: 0.03
   snr_db: [-12, 15]
-  validate_every: 200
-  validation_batches: 8
+  validate_every: 700
+  validation_batches: 12

@@ -8,11 +8,12 @@ seed: 1
 receiver:
   iterations: 0
 trainer:
-  max_steps: 180
-  blocks: 12
+  loss: channel
+  max_steps: 480
+  blocks: 6
   learning_rate: 0.03
   snr_db: [0, 40]
-  validate_every: 60
+  validate_every: 160
   validation_batches: 8
   variations:
     - { frequency_offset: 0.5, timing_offset: 4 }

@@ -8,12 +8,13 @@ seed: 1
 receiver:
   iterations: 0
 trainer:
-  max_steps: 360
-  blocks: 96
+  loss: channel
+  max_steps: 1500
+  blocks: 48
   learning_rate: 0.03
   snr_db: [3, 40]
-  validate_every: 120
-  validation_batches: 12
+  validate_every: 500
+  validation_batches: 18
   variations:
     - { frequency_offset: 0.5, timing_offset: 4 }
     - { relay_backoff_db: 3 }

@@ -8,12 +8,13 @@ seed: 1
 receiver:
   iterations: 0
 trainer:
-  max_steps: 90
+  loss: channel
+  max_steps: 300
   blocks: 1
   learning_rate: 0.03
   snr_db: [0, 30]
-  validate_every: 30
-  validation_batches: 3
+  validate_every: 100
+  validation_batches: 6
   variations:
     - { mismatch: { doppler: 0.5 } }
     - { modulation: 16qam }

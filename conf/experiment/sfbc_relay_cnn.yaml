@@ -8,11 +8,12 @@ seed: 1
 receiver:
   iterations: 0
 trainer:
-  max_steps: 300
-  blocks: 16
+  loss: channel
+  max_steps: 900
+  blocks: 8
   learning_rate: 0.03
   snr_db: [0, 18]
-  validate_every: 100
+  validate_every: 300
   validation_batches: 8
   variations:
     - { scenario: 2 }

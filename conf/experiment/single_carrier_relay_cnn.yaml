@@ -8,12 +8,13 @@ seed: 1
 receiver:
   iterations: 0
 trainer:
-  max_steps: 180
-  blocks: 6
+  loss: channel
+  max_steps: 3000
+  blocks: 8
   learning_rate: 0.03
   snr_db: [0, 40]
-  validate_every: 60
-  validation_batches: 6
+  validate_every: 1000
+  validation_batches: 12
   variations:
     - { relay_backoff_db: 3 }
     - { modulation: 16qam }

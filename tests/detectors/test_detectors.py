@@ -37,7 +37,7 @@ def llr(detector, observation, truth, **options):
 def test_each_detector_gives_sionnas_llrs(modulation, bits):
     link, *blocks = slot(modulation=modulation)
     keys = {"constellation_type": "qam", "num_bits_per_symbol": bits, "precision": "double"}
-    ep = mimo.EPDetector("bit", bits, l=6, beta=0.9, precision="double")
+    ep = mimo.EPDetector("bit", bits, l=6, beta=0.93, precision="double")
     ep._es = ep._es * 0 + 0.5  # it starts from the levels' sample variance, not from their power
     ep._prec = 1e-6  # its least variance in single precision, which is ours in both
     peers = [

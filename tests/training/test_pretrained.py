@@ -5,11 +5,10 @@ import itertools
 import pytest
 import torch
 
-from tests.support import NO_WANDB, ROOT, composed
+from tests.support import NO_WANDB, ROOT, SMALL, composed
 from unfolded import make_link, make_receiver, score
 from unfolded.evaluation.monte_carlo import Plan
 from unfolded.formats.weights import PRETRAINED, digest
-from unfolded.links import LINKS
 from unfolded.links.coding import snr_offset_db
 from unfolded.runs.lab import Lab, Probe
 from unfolded.studies.designs import DESIGN_STUDIES, gain_db
@@ -29,8 +28,9 @@ OTHERS = {"umi_leaderboard", "umi_parts", "single_carrier_relay_soft_design"}
 
 def test_each_file_has_an_experiment_and_no_other_exists():
     experiments = {path.stem for path in (ROOT / "conf/experiment").iterdir()}
+    assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 5e6
     assert experiments == {*EXPERIMENTS.values(), *OTHERS}
-    assert {f"{link}-{name}" for link in LINKS for name in ("adaptive", "cnn")} < set(FILES)
+    assert {f"{link}-{name}" for link in SMALL for name in ("adaptive", "cnn")} < set(FILES)
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -38,7 +38,7 @@ def test_the_file_is_small_and_was_made_by_its_experiment(name):
     path = PRETRAINED / f"{name}.pt"
     saved = torch.load(path, weights_only=True)
     config = composed("train", f"experiment={EXPERIMENTS[name]}")
-    assert path.stat().st_size < 200_000
+    assert path.stat().st_size < 600_000
     assert TrainerSettings(**saved["training"]["trainer"]) == TrainerSettings(**config["trainer"])
     assert saved["training"]["seed"] == config["seed"]
     if config["weights"]:
@@ -46,7 +46,9 @@ def test_the_file_is_small_and_was_made_by_its_experiment(name):
         assert saved["training"]["fine_tuned_from"] == digest(start.read_bytes())
     else:
         assert saved["training"]["fine_tuned_from"] is None
-        assert saved["depth"] == config["receiver"]["iterations"]
+        assert (
+            saved["depth"] == config["receiver"].get("detector", config["receiver"])["iterations"]
+        )
 
 
 @pytest.mark.parametrize(

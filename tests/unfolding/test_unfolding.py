@@ -32,6 +32,8 @@ def test_unfolded_at_the_papers_settings_is_the_classical_receiver(link, name, m
         make_receiver(name, iterations=depth),
         make_receiver(name, iterations=depth).unfold(),
     )
+    if name == "cnn" and link != "mimo_uplink":  # its network refines the linear MMSE estimate
+        monkeypatch.setattr("unfolded.estimators.cnn.pilot_patterns", lambda _: None)
     assert not list(classical.parameters())
     set_to_classical(unfolded.double())
     for found, wanted in zip(unfolded(observation), classical(observation), strict=True):

@@ -15,7 +15,7 @@ from unfolded.formats.arrays import ArrayFile, check_writable
 from unfolded.interop.grid_files import holds_grid, read_grid, write_reception
 from unfolded.interop.receive import load_receiver, receive
 from unfolded.process import using_threads
-from unfolded.runs.contenders import make_contender, warn_of_unused_design
+from unfolded.runs.contenders import make_contender, warn_of_misuse
 from unfolded.runs.keys import LinkKeys, ReceiverKeys, Text
 
 # As in conf/detect.yaml.
@@ -102,7 +102,7 @@ class Detect(_WritesFile):
     def _prepare_receiver(self) -> None:
         super().prepare()
         self.receiver = make_contender(self.keys.receiver_entry, self.link, 0).receiver
-        warn_of_unused_design(self.receiver, self.link)
+        warn_of_misuse(self.receiver, self.link)
         if self.receiver.needs_truth:
             raise InputError(f"receiver={self.receiver.name} needs the truth; use evaluate")
 

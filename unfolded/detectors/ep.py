@@ -14,6 +14,7 @@ from unfolded.detectors.cancellation import (
     soft_symbols,
 )
 from unfolded.detectors.propagation import Sites
+from unfolded.detectors.site_network import Corrected, SiteNetwork
 from unfolded.dsp.tensors import power
 from unfolded.errors import InputError
 from unfolded.links.base import Link
@@ -24,13 +25,14 @@ from unfolded.unfolding.rounds import RoundsOptions
 from unfolded.unfolding.states import Csi, SymbolEstimate
 from unfolded.unfolding.values import Layer, Network, Value
 
-_STEP_SIZES = {"complex": 0.8, "real": 0.1}
-
 
 class EpOptions(RoundsOptions):
-    """`form=real` gives the real and imaginary part of each user's symbol a site of its own."""
+    """`form=real` gives the real and imaginary part of each user's symbol a site of its own.
 
-    form: Literal["complex", "real"] = "complex"
+    That takes longer, and is the default for QAM from more users than half the antennas.
+    """
+
+    form: Literal["complex", "real"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,7 @@ class _OverUsers(SymbolEstimate):
     sites: Sites
     unbiased: Tensor  # (B, U, N), or (B, 2U, N) in the real form
     error: Tensor
+    corrected: Corrected | None  # by the trained network
 
 
 class Ep(Detector, Cancellation):
@@ -62,52 +65,55 @@ class Ep(Detector, Cancellation):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.softness = Value(1.0, layers="steps")
-        self.step_size = Value(_STEP_SIZES[self.options.form], kind="fraction", layers="steps")
+        self.step_size = Value(0.8, kind="fraction", layers="steps")
+        self.real_step_size = Value(0.07, kind="fraction", layers="steps")
         self.damping = Value(1.0, layers="steps")
         self.channel_uncertainty = Value(1.0)
         self.leakage = Value(1.0)
         self.echo_removal = Value(1.0, size=2, layers="steps")
         self.network = Network(11, 16, 4)
+        self.site_network = SiteNetwork()
 
     def check(self, link: Link) -> None:
         super().check(link)
-        is_square = link.modulation == "qpsk" or link.modulation.endswith("qam")
-        if self.options.form == "real" and not (link.operator.has_users and is_square):
+        if self.options.form == "real" and not _splits_into_axes(link):
             raise InputError("detector=ep with form=real needs users that share tones, and QAM")
 
+    def _is_real(self, link: Any) -> bool:
+        if self.options.form is None:
+            return _splits_into_axes(link) and 2 * link.users > link.antenna_count
+        return self.options.form == "real"
+
     def learnables_on(self, link: Link | None) -> list[str]:
+        real = ["real_step_size", "site_network"]
         if link is not None and link.operator.has_users:
-            return ["confidence", "softness", "step_size"]
-        return [name for name in self.learnables if link is None or name != "step_size"]
+            return ["confidence", "softness", *(real if self._is_real(link) else ["step_size"])]
+        return [x for x in self.learnables if link is None or x not in ("step_size", *real)]
 
     def start(self, operator: Any, csi: Csi, layer: Layer) -> SymbolEstimate:
         if not operator.has_users:
             sent = soft_symbols(operator, *operator.no_symbols())
             return self._over_tones(operator, csi, sent, None, layer)
         gram, matched = _user_system(operator, csi)
-        if self.options.form == "real":
+        if self._is_real(operator.link):
             gram = torch.cat([_parts(gram), _parts(gram * 1j)], 2)
             matched = _parts(matched)
-        return self._over_users(operator, gram, matched, Sites.unknown(matched))
+        return self._over_users(operator, gram, matched, Sites.unknown(matched), None, layer)
 
     def step(self, operator: Any, csi: Csi, state: Any, layer: Layer) -> SymbolEstimate:
         if not operator.has_users:
             sent = self.decide(operator, state.detected, layer)
             new = self._over_tones(operator, csi, sent, state.detected.onsager, layer)
             return replace(new, converged=new.detected.has_settled(state.detected))
-        symbols, posterior = state.unbiased, operator.link.constellation.posterior_given
-        priors = _priors_like(symbols, operator.bit_priors)
-        variance, step = (
-            state.error * self.softness(layer)[..., None],
-            self.step_size(layer)[..., None],
-        )
-        if symbols.is_complex():
-            mean, spread = posterior(symbols, variance, priors)
-            sites = state.sites.moved(symbols, state.error, mean, spread, step)
-        else:  # a point with this value on both axes has twice its variance, as complex noise does
-            mean, spread = posterior(torch.complex(symbols, symbols), variance, priors)
-            sites = state.sites.moved_in_precision(symbols, state.error, mean.real, spread, step)
-        return self._over_users(operator, state.gram, state.matched, sites)
+        symbols, variance, memory = state.unbiased, state.error, None
+        step = (self.step_size if symbols.is_complex() else self.real_step_size)(layer)[..., None]
+        if state.corrected:
+            symbols, variance, odds, memory = vars(state.corrected).values()
+            step = step * odds / (1 - step + step * odds)
+        posterior = _posterior(operator, symbols, variance * self.softness(layer)[..., None])
+        move = state.sites.moved if symbols.is_complex() else state.sites.moved_in_precision
+        sites = move(state.unbiased, state.error, *posterior, step)
+        return self._over_users(operator, state.gram, state.matched, sites, memory, layer)
 
     def _over_tones(
         self,
@@ -124,9 +130,27 @@ class Ep(Detector, Cancellation):
         return _OverTones(symbols=found.symbols, variance=found.variance, detected=found)
 
     def _over_users(
-        self, operator: MimoOperator, gram: Tensor, matched: Tensor, sites: Sites
+        self,
+        operator: MimoOperator,
+        gram: Tensor,
+        matched: Tensor,
+        sites: Sites,
+        memory: Tensor | None,
+        layer: Layer,
     ) -> _OverUsers:
-        unbiased, error, _ = sites.filtered(gram, matched)
+        filtered, corrected = sites.filtered(gram, matched), None
+        unbiased, error, _ = filtered
+        carried: dict[str, Any] = {
+            "gram": gram,
+            "matched": matched,
+            "unbiased": unbiased,
+            "error": error,
+        }
+        if self.site_network.is_unfolded and not unbiased.is_complex():
+            spacing = (6 / (len(operator.link.constellation.points) - 1)) ** 0.5
+            given = (gram, matched), sites, filtered, _posterior(operator, unbiased, error)
+            corrected = self.site_network(*given, spacing, memory, layer)
+            unbiased, error = corrected.symbols, corrected.variance
         symbols, variance, llr = unbiased.flatten(1), error.flatten(1), None
         if not symbols.is_complex():
             symbols, variances = torch.complex(*symbols.chunk(2, 1)), variance.chunk(2, 1)
@@ -140,8 +164,22 @@ class Ep(Detector, Cancellation):
                 on_both = torch.complex(unbiased, unbiased)
                 axes = operator.link.constellation.extrinsic(on_both, error, priors)[..., ::2]
                 llr = torch.stack(axes.flatten(1, 2).chunk(2, 1), -1).flatten(2)
-        carried = {"gram": gram, "matched": matched, "unbiased": unbiased, "error": error}
-        return _OverUsers(symbols=symbols, variance=variance, llr=llr, sites=sites, **carried)
+        carried |= {"sites": sites, "corrected": corrected}
+        return _OverUsers(symbols=symbols, variance=variance, llr=llr, **carried)
+
+
+def _splits_into_axes(link: Link) -> bool:
+    return link.operator.has_users and (link.modulation == "qpsk" or "qam" in link.modulation)
+
+
+def _posterior(operator: MimoOperator, symbols: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance on the constellation, of complex symbols or of their real parts."""
+    points, priors = operator.link.constellation, _priors_like(symbols, operator.bit_priors)
+    if symbols.is_complex():
+        return points.posterior_given(symbols, variance, priors)
+    # A point with this value on both axes has twice its variance, as complex noise does.
+    mean, spread = points.posterior_given(torch.complex(symbols, symbols), variance, priors)
+    return mean.real, spread
 
 
 def _user_system(operator: MimoOperator, csi: Csi) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from unfolded.dsp.tensors import TINY, dot_axis
 
+_FEW_USERS = 4
+
 
 def correlate(channel: Tensor, weighted: Tensor) -> Tensor:
     """H^H·W·H (B, U, U, N), from H and W·H, each (B, U, A, N)."""
@@ -35,7 +37,14 @@ def cancel_and_filter(
         The correction that makes each symbol's mean an unbiased estimate, that estimate's error
         variance, and M (B, U, U, N). The symbols' posterior covariance is V·M.
     """
-    inverse = _invert(gram * variance[:, None].to(gram.dtype))
+    product = gram * variance[:, None].to(gram.dtype)
+    is_long = product.requires_grad and product.shape[1] > _FEW_USERS
+    inverse = _invert(product.detach().clone() if is_long else product)
+    if is_long:  # the inverse's derivative costs less than that of each step of the elimination
+        fixed, change = (
+            x.movedim(3, 1).contiguous() for x in (inverse, product - product.detach())
+        )
+        inverse = inverse - (fixed @ change @ fixed).movedim(1, 3)
     gain = dot_axis(inverse, gram.transpose(1, 2), 2).real.clamp_min(0) + TINY
     own = inverse.diagonal(dim1=1, dim2=2).real.mT.clamp(TINY, 1)
     scale = gain.reciprocal()

@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 from torch import nn
@@ -32,11 +33,21 @@ class Cost:
 
 def measure_cost(receiver: Receiver, link: Link, snr_db: float, plan: Plan) -> Cost:
     """The cost on the plan's first batch. Tables that depend only on the link do not count."""
-    seconds = seconds_a_block(receiver, link, snr_db, plan)
-    batch = next(draw_batches(link, snr_db, plan, link.batch_size))
-    with seeded_layers(plan.seed), Multiplications() as counted:
-        estimates_of(receiver, *batch)
-    return Cost(learned_count(receiver), counted.count / link.batch_size, seconds)
+    given = receiver, link, snr_db, plan
+    seconds = seconds_a_block(*given)
+    return Cost(learned_count(receiver), multiplications_a_block(*given, link.batch_size), seconds)
+
+
+def multiplications_a_block(
+    receiver: Receiver, link: Link, snr_db: float, plan: Plan, blocks: int
+) -> float:
+    """The mean over the plan's first `blocks`, counted after a run that makes the tables."""
+    batch, counted = next(draw_batches(link, snr_db, plan, blocks)), Multiplications()
+    receiver.to(plan.device)
+    for counting in (nullcontext(), counted):
+        with seeded_layers(plan.seed), counting:
+            estimates_of(receiver, *batch)
+    return counted.count / blocks
 
 
 def seconds_a_block(receiver: Receiver, link: Link, snr_db: float, plan: Plan) -> float:

@@ -92,7 +92,7 @@ class Point:
 
     @cached_property
     def most_blocks(self) -> int:
-        usual = max(_CAP_IN_SYMBOLS // self.link.symbol_count, 100)
+        usual = max(_CAP_IN_SYMBOLS // (self.link.symbol_count or self.link.block_values), 100)
         return self.plan.blocks or self.plan.stop.max_blocks or usual
 
     def batches_left(self, at_most: bool = False) -> int:

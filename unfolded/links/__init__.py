@@ -9,6 +9,7 @@ from unfolded.links.multi_relay import MultiRelay
 from unfolded.links.ofdma_uplink import OfdmaUplink
 from unfolded.links.sfbc_relay import SfbcRelay
 from unfolded.links.single_carrier_relay import SingleCarrierRelay
+from unfolded.links.sparse_recovery import SparseRecovery
 from unfolded.settings import find_class
 
 _BUILT_IN: tuple[type[Link], ...] = (
@@ -18,6 +19,7 @@ _BUILT_IN: tuple[type[Link], ...] = (
     OfdmaUplink,
     SingleCarrierRelay,
     MimoUplink,
+    SparseRecovery,
 )
 LINKS = {link.name: link for link in _BUILT_IN}
 
@@ -30,8 +32,8 @@ def make_link(name: str | type[Link], **settings: Any) -> Link:
     """The link called `name`, or your own as its class or `package.module.Class`.
 
     Args:
-        name: `multi_relay`, `mobile_relay`, `sfbc_relay`, `ofdma_uplink`, `single_carrier_relay`
-            or `mimo_uplink`.
+        name: `multi_relay`, `mobile_relay`, `sfbc_relay`, `ofdma_uplink`, `single_carrier_relay`,
+            `mimo_uplink` or `sparse_recovery`.
         settings: its `link.` keys. The defaults are its paper's.
 
     Examples:

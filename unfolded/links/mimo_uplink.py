@@ -48,8 +48,8 @@ class MimoUplink(Link):
     `dmrs`, each sends a port of 5G's reference signal from each of them on. With `superimposed`,
     each has data everywhere, and gives the share `pilot_power` to pilots on top.
     Every user sends unit mean power on the used tones, and `snr_db` is that over the noise of one
-    antenna. `profile` is `clusters`, a table of delays, or Sionna's `umi`, `uma` or
-    `cdl_a` to `cdl_e`.
+    antenna. `profile` is `clusters`, a table of delays, Sionna's `umi`, `uma` or `cdl_a` to
+    `cdl_e`, or `iid` for new gains on every resource element.
 
     Samples: (blocks, antennas, symbols, subcarriers). Pilots: (blocks, users, symbols, used tones).
     Channels: `end_to_end` (blocks, users, antennas, symbols, used tones). Used tones run from the
@@ -63,6 +63,7 @@ class MimoUplink(Link):
         "delay_spread_ns",
         "clusters",
         "angle_spread_deg",
+        "antenna_correlation",
         *MOTION_KEYS,
     )
     _start_keys: ClassVar[tuple[str, ...]] = ("pilot_symbols", "pilot_power")
@@ -87,6 +88,7 @@ class MimoUplink(Link):
     speed_km_h: Annotated[float, Field(ge=0, le=1e4)] = 3.0
     clusters: Annotated[int, Field(ge=1, le=256)] = 12
     angle_spread_deg: Annotated[float, Field(ge=0, le=180)] = 15.0
+    antenna_correlation: Annotated[float, Field(ge=0, le=0.9999)] = added(0.0)
     modulation: Modulation = "16qam"
     profile: str = "clusters"
 

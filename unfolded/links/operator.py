@@ -19,6 +19,7 @@ from unfolded.dsp.ofdm import to_tones
 from unfolded.dsp.tensors import TINY, dot_axis, power, sum_axis
 from unfolded.errors import InputError
 from unfolded.links.blocks import Channels, Observation
+from unfolded.links.linear_model import LinearModel, PilotModel
 from unfolded.priors.basis import own_branch
 from unfolded.priors.lanes import LaneBasis, Lanes
 from unfolded.priors.prior import Prior
@@ -248,6 +249,17 @@ class Operator(Generic[LinkT]):
         """A (B, T·K, C), such that `apply` is A·coefficients."""
         return self.basis.regressors(self.transmit(symbols)).mT
 
+    def linear_model(self, equilibrated: bool = False) -> LinearModel:
+        """The channel's estimation from the pilots, as y = A·x + n. See `PilotModel`."""
+        return PilotModel(self, equilibrated)
+
+    def tone_weights(self, variance: Tensor, noise_scale: Tensor | float = 1.0) -> Tensor:
+        """The inverse of the noise and of what symbols of this `variance` add, on each tone."""
+        gains, spread = self.basis.mean_power(variance), self.place_power(variance)
+        noise = self.noise(gains) + self.basis.leak(gains, spread) + own_power(gains, spread)
+        scale = noise_scale[..., None] if isinstance(noise_scale, Tensor) else noise_scale
+        return (noise * scale + self.model_error).reciprocal()
+
     def estimate_channel(
         self,
         symbols: Tensor,
@@ -260,11 +272,7 @@ class Operator(Generic[LinkT]):
         `noise_scale`, a number or (B, 1), multiplies the noise and the interference. `turn`
         is a known factor on the grid, such as a delay's.
         """
-        gains = self.basis.mean_power(variance)
-        spread = self.place_power(variance)
-        noise = self.noise(gains) + self.basis.leak(gains, spread) + own_power(gains, spread)
-        scale = noise_scale[..., None] if isinstance(noise_scale, Tensor) else noise_scale
-        weights = (noise * scale + self.model_error).reciprocal()
+        weights = self.tone_weights(variance, noise_scale)
         grid = self.transmit(symbols) if turn is None else self.transmit(symbols) * turn
         views = self.basis.split(self.received * weights)
         return self.prior.posterior(grid, weights, grid.conj()[:, :, None] * views)

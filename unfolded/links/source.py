@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from unfolded.channels.clusters import Clusters
 from unfolded.channels.delay_profile import DelayProfile
 from unfolded.channels.fading import Hop
+from unfolded.channels.independent import IndependentGains
 from unfolded.channels.pool import FileUse
 from unfolded.channels.profiles import PROFILES
 from unfolded.channels.source import ChannelSource
@@ -18,7 +19,7 @@ from unfolded.importing.file_source import FileSource
 if TYPE_CHECKING:
     from unfolded.links.base import Link
 
-ARRAY_PROFILES = ("clusters", *CELLS, *CDL_MODELS)
+ARRAY_PROFILES = ("clusters", "iid", *CELLS, *CDL_MODELS)
 
 
 def make_source(link: Link) -> ChannelSource:
@@ -26,6 +27,8 @@ def make_source(link: Link) -> ChannelSource:
     if link.channel_file is not None:
         splits, power, prior = (link.setting(f"channel_{x}") for x in ("splits", "power", "prior"))
         return FileSource(FileUse(Path(link.channel_file), splits, power, prior == "fitted"), rate)
+    if profile == "iid":
+        return IndependentGains(getattr(link, "antenna_correlation", 0.0))
     if profile in ARRAY_PROFILES:
         return Clusters(spread) if profile == "clusters" else StandardModel(profile, spread)
     if profile not in PROFILES and not Path(profile).suffix and not Path(profile).is_file():

@@ -61,6 +61,14 @@ class Basis(ABC):
         rows = self.regressors(grid)
         return ((rows * weights.expand_as(grid[:, 0]).flatten(1)[:, None]) @ rows.mH).mT
 
+    def column_energy(self, grid: Tensor, weights: Tensor) -> Tensor:
+        """The diagonal of `gram`, (B, C)."""
+        return self.gram(grid, weights).diagonal(0, 1, 2).real
+
+    def independent_error(self, variance: Tensor) -> Tensor:
+        """`error_power` for coefficients whose errors are independent, of this variance (B, C)."""
+        return self.error_power(torch.diag_embed(variance + 0j))
+
     def apply(self, response: Tensor, grid: Tensor) -> Tensor:
         """The received tones (B, T, K), without noise."""
         parts = dot_axis(response, grid[:, :, None], 1)

@@ -81,6 +81,13 @@ class KroneckerBasis(Basis):
     def error_power(self, covariance: Tensor) -> Tensor:
         return self._expand(covariance, self._powers)
 
+    def independent_error(self, variance: Tensor) -> Tensor:
+        return self.error_power(variance)
+
+    def column_energy(self, grid: Tensor, weights: Tensor) -> Tensor:
+        energy = (power(grid) * weights[:, None]).unflatten(2, (self.antennas, -1))
+        return _along_axes(energy, *(x.T for x in _tables(self._powers, grid))).flatten(1)
+
     def regressors(self, grid: Tensor) -> Tensor:
         each = math.prod(self.ranks[1:])
         unit = torch.eye(each, dtype=grid.dtype, device=grid.device).unflatten(1, self.ranks[1:])

@@ -51,6 +51,7 @@ class PerfectCsi(Oracle):
     options: DetectorOptions
 
     def check(self, link: Link) -> None:
+        self._check_bits(link)
         self.options.check_fit(link)
 
     def reveal(self, observation: Observation, truth: Truth) -> State:
@@ -73,6 +74,7 @@ class Genie(Oracle):
     options: GenieOptions
 
     def check(self, link: Link) -> None:
+        self._check_bits(link)
         if self.options.estimator == "pilot_data" and not isinstance(link, SfbcRelay):
             raise InputError("receiver.estimator=pilot_data applies to link=sfbc_relay only")
         if self.options.estimator == "pilot_data" and link.is_designed:

@@ -46,6 +46,7 @@ class Curve:
     y: Sequence[Interval]
     theory: bool = False
     look: tuple[int, int] | None = None
+    is_scatter: bool = False  # black crosses, with no line
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,9 @@ def _draw(axes: "Axes", panel: Panel) -> list[Any]:
     for curve in panel.curves:
         x = np.asarray(curve.x, float)
         value, low, high = np.asarray(curve.y, float).reshape(-1, 3).T
+        if curve.is_scatter:
+            handles += axes.plot(x, value, "x", color="black", zorder=3)
+            continue
         if curve.theory:
             handles += axes.plot(x, value, "--", color=colour, linewidth=0.9)
             continue

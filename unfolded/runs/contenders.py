@@ -91,7 +91,12 @@ def make_contenders(
     return contenders
 
 
-def warn_of_unused_design(receiver: Receiver, link: Link) -> None:
+def warn_of_misuse(receiver: Receiver, link: Link) -> None:
+    if link.profile == "iid" and not (link.channel_file or receiver.needs_truth):
+        warn(
+            "with link.profile=iid the pilots say nothing of the data's channel, so "
+            f"{receiver.name} can only guess. Use true_channel+DETECTOR."
+        )
     if (design := receiver.trained_design) and not link.design_in_use:
         is_saved = not design.source.startswith("unsaved")
         mend = f"link.design={design.source}" if is_saved else "link.replace(design=receiver)"

@@ -26,7 +26,7 @@ from unfolded.runs.contenders import (
     GivenReceiver,
     make_contender,
     make_contenders,
-    warn_of_unused_design,
+    warn_of_misuse,
 )
 from unfolded.runs.curves import Setup, measure_curves, publish
 from unfolded.runs.folder import claimed
@@ -63,7 +63,7 @@ class Evaluation:
         plan = Plan(**{key: getattr(keys, key) for key in Plan.model_fields})
         self._setups = _setups(link, contenders, plan, keys.vary or {})
         for setup in self._setups:
-            warn_of_unused_design(setup.receiver, setup.link)
+            warn_of_misuse(setup.receiver, setup.link)
         if keys.blocks and (changes := keys.stop.changes()):
             warn(f"{changes[0]} has no effect with blocks={keys.blocks}")
         changes = [change for setup in self._setups for change in setup.plan.mismatch.changes()]

@@ -62,7 +62,12 @@ class ReceiverKeys(LinkKeys):
 
 def named_files(link: Link) -> list[str | None]:
     """List the settings that may name a file, on whose content results depend."""
-    return [link.channel_file, link.profile, link.setting("design")]
+    return [
+        link.channel_file,
+        link.profile,
+        link.setting("design"),
+        getattr(link, "matrix_file", None),
+    ]
 
 
 def snr_points(link: Link, count: int) -> tuple[float, ...]:

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from unfolded.errors import unwarned
-from unfolded.evaluation.cost import seconds_a_block
+from unfolded.evaluation.cost import learned_count, multiplications_a_block, seconds_a_block
 from unfolded.evaluation.intervals import Interval
 from unfolded.evaluation.mismatch import Mismatch
 from unfolded.evaluation.monte_carlo import Plan, Point
@@ -25,6 +25,7 @@ from unfolded.receivers.making import make_receiver
 T = TypeVar("T")
 R = TypeVar("R")
 
+_COUNTED_BLOCKS = 8
 _is_mapping = ContextVar("is_mapping", default=False)
 
 
@@ -85,6 +86,7 @@ class Lab:
         self.plan = plan
         self.results: list[Result] = []
         self._schedule = schedule or Schedule()
+        self._costs: dict[str, tuple[int, float]] = {}
         self._tallies: dict[str, Tally] = {}
         self._known: dict[str, Tally] = {}  # by the probe, which spares making its receiver again
 
@@ -136,6 +138,16 @@ class Lab:
         point = self._point(probe)
         with unwarned():
             return seconds_a_block(point.receiver, point.link, point.snr_db, point.plan)
+
+    def cost(self, probe: Probe) -> tuple[int, float]:
+        """The receiver's learned values, and its real multiplications for one block."""
+        if (key := repr(probe)) not in self._costs:
+            point = self._point(probe)
+            given = point.receiver, point.link, point.snr_db, point.plan
+            with unwarned():
+                count = multiplications_a_block(*given, min(point.link.batch_size, _COUNTED_BLOCKS))
+            self._costs[key] = learned_count(point.receiver), count
+        return self._costs[key]
 
     def _point(self, probe: Probe, label: str = "") -> Point:
         link, blocks = probe.build_link(), self.plan.blocks

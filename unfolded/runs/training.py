@@ -39,7 +39,7 @@ from unfolded.runs.contenders import (
     GivenReceiver,
     make_contender,
     make_contenders,
-    warn_of_unused_design,
+    warn_of_misuse,
 )
 from unfolded.runs.curves import Setup, measure_curves, publish
 from unfolded.runs.folder import claimed
@@ -81,7 +81,7 @@ class Training:
         receiver = copy.deepcopy(contender.receiver)
         run = keys.seed, keys.precision, keys.device, keys.workers or 1
         self.job = Job(link, receiver, keys.trainer, *run)
-        warn_of_unused_design(contender.receiver, link)
+        warn_of_misuse(contender.receiver, link)
         self._baselines = make_contenders(keys.baselines, link, keys.seed) if keys.baselines else []
         self.history: list[dict[str, float]] = []
         self.results = Results()

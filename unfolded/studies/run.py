@@ -1,6 +1,7 @@
 """`study`: measure one family of studies, and write its tables."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -12,6 +13,7 @@ from unfolded.runs.campaign import CampaignKeys, LabMaker, labs
 from unfolded.runs.folder import claimed
 from unfolded.runs.keys import Text
 from unfolded.settings import added
+from unfolded.studies import detection, sparse
 from unfolded.studies.designs import DESIGN_STUDIES, DesignStudy
 from unfolded.studies.receivers import STUDIES, Study
 from unfolded.studies.withheld import WITHHELD_STUDIES, WithheldStudy
@@ -26,7 +28,7 @@ class StudyKeys(CampaignKeys):
     verb: ClassVar[str] = "study"
 
     links: str
-    of: Literal["receivers", "designs", "withheld"] = added("receivers")
+    of: Literal["receivers", "designs", "withheld", "textbook"] = added("receivers")
     pages: Text | None = added(None)
 
     def check(self) -> None:
@@ -83,9 +85,46 @@ def _withheld(each: WithheldStudy, blocks: int, make_lab: LabMaker, _: Path) -> 
     return tables, []
 
 
+@dataclass(frozen=True)
+class _Textbook:
+    run: Callable[[int, LabMaker, Path], Outcome]
+    full_blocks: int
+
+
+def _recovery(blocks: int, make_lab: LabMaker, folder: Path) -> Outcome:
+    lab = make_lab(blocks)
+    return sparse.recovery_tables(lab), [sparse.draw_recovery(lab, folder)]
+
+
+def _detection(blocks: int, make_lab: LabMaker, folder: Path) -> Outcome:
+    lab, effort = make_lab(blocks), blocks / _TEXTBOOK["mimo_uplink"].full_blocks
+    published, curves = detection.beside_published(lab, folder)
+    channels, costs = detection.by_channel(lab, folder, effort)
+    return {"textbook": published, "detectors": channels}, [curves, costs]
+
+
+def _on_relays(blocks: int, make_lab: LabMaker, _: Path) -> Outcome:
+    links = {
+        "multi_relay": (20, 1.0),
+        "mobile_relay": (20, 0.1),
+        "sfbc_relay": (6, 0.1),
+        "ofdma_uplink": (18, 0.002),
+        "single_carrier_relay": (20, 0.05),
+    }
+    labs = make_lab(blocks // _AWAY, "validation"), make_lab(blocks)
+    return {"textbook": sparse.relay_table(*labs, links)}, []
+
+
+_TEXTBOOK = {
+    "sparse_recovery": _Textbook(_recovery, 4000),
+    "mimo_uplink": _Textbook(_detection, 150),
+    "relays": _Textbook(_on_relays, 2000),
+}
+
 # Each family's studies by link, and the function that runs one of them.
 _FAMILIES: dict[str, tuple[Mapping[str, Any], Callable[..., Outcome]]] = {
     "receivers": (STUDIES, _receivers),
     "designs": (DESIGN_STUDIES, _designs),
     "withheld": (WITHHELD_STUDIES, _withheld),
+    "textbook": (_TEXTBOOK, lambda each, *given: each.run(*given)),
 }

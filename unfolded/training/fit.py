@@ -22,6 +22,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from unfolded.dsp.random import seeded_layers
 from unfolded.errors import InputError, NumericalError
 from unfolded.formats.weights import read_weights
+from unfolded.receivers.making import rebuild
 from unfolded.training.cluster import is_first_process, srun_tasks
 from unfolded.training.crew import Crew
 from unfolded.training.data import LinkDataModule
@@ -46,8 +47,11 @@ def fit(job: Job, folder: Path | None, report: Report, crew: Crew | None = None)
     data.is_shared = job.workers > 1
     keeper, checkpoint = Keeper(job, data, folder, report), folder and folder / "checkpoint.ckpt"
     if checkpoint and checkpoint.exists():
-        callbacks = CheckpointFiles().load_checkpoint(checkpoint)["callbacks"]
-        keeper.load_state_dict(callbacks[Keeper.state_key])
+        saved = CheckpointFiles().load_checkpoint(checkpoint)
+        keeper.load_state_dict(saved["callbacks"][Keeper.state_key])
+        begun = saved.get("hyper_parameters", {}).get("receiver", {})
+        if begun.get("name") == "cnn" and "network" in begun["unfolded"]:
+            job.receiver = rebuild(begun)  # a run goes on with the network that it began with
     for record in keeper.history:
         report(record, True)
     steps = keeper.history[-1]["step"] if keeper.history else 0

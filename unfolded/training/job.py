@@ -93,8 +93,10 @@ def unfold(receiver: Receiver, settings: TrainerSettings, link: Link | None = No
     for part in (part for part in receiver.named_parts().values() if part.is_learning):
         if settings.shared and not part.is_shared:
             raise InputError("trainer.shared=true, but the weights have values for each layer")
-        if part.is_shared and settings.schedule == "layerwise":
-            raise InputError("trainer.schedule=layerwise, but the weights' values are shared")
+        if part.is_shared and settings.schedule != "end_to_end":
+            raise InputError(
+                f"trainer.schedule={settings.schedule}, but the weights' values are shared"
+            )
     if not receiver.is_learning:
         raise InputError(f"trainer.learn names no value in use at a depth of {receiver.depth}")
 
@@ -102,3 +104,7 @@ def unfold(receiver: Receiver, settings: TrainerSettings, link: Link | None = No
 def check_steps(receiver: Receiver, settings: TrainerSettings, steps: float) -> None:
     if settings.schedule == "layerwise" and not receiver.depth < steps < math.inf:
         raise InputError("trainer.schedule=layerwise needs trainer.max_steps above the depth")
+    if settings.schedule == "progressive" and not 0 < 4 * receiver.depth <= steps < math.inf:
+        raise InputError(
+            "trainer.schedule=progressive needs layers, and 4 trainer.max_steps for each"
+        )

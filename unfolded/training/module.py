@@ -116,9 +116,13 @@ class ReceiverModule(LightningModule):
         return self.receiver(observation)
 
     def setup(self, stage: str) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        for part in (
+            self.receiver.named_parts().values() if isinstance(data, LinkDataModule) else ()
+        ):
+            part.size_for(data.link)  # type: ignore[union-attr]
         if not self.settings.design:
             return
-        data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, LinkDataModule):
             raise InputError("design=True needs a LinkDataModule, which draws with the design")
         check_design(data.link, self.receiver, self.settings)
@@ -208,7 +212,7 @@ class ReceiverModule(LightningModule):
                 f"the loss or its gradient is not finite at step {self.global_step + 1}"
             )
         layers, step, steps = self._stage()
-        if self.settings.schedule == "layerwise":
+        if self.settings.schedule != "end_to_end":
             self.receiver.keep_gradients(layers)
             if step == 0:  # momentum would go on moving the layers that are now frozen
                 optimizer.state.clear()
@@ -261,6 +265,8 @@ class ReceiverModule(LightningModule):
         depth, steps = self.receiver.depth, self._steps
         if self.settings.schedule == "end_to_end":
             return range(depth + 1), self.global_step, steps
+        if self.settings.schedule == "progressive":
+            return _progressive_stage(self.global_step, int(steps), depth)
         length = int(steps) // (depth + 1)
         layer = min(self.global_step // length, depth)
         stage_steps = length if layer < depth else steps - depth * length
@@ -270,6 +276,21 @@ class ReceiverModule(LightningModule):
         for part in self.receiver.named_parts().values():
             if part.is_learning:
                 part.origin = origin
+
+
+def _progressive_stage(step: int, steps: int, depth: int) -> tuple[range, int, float]:
+    """Each layer is added in turn. It learns alone for a quarter of its steps, and then together
+    with those before it. The last one has the second half of all steps, too."""
+    length = steps // (2 * depth) if steps >= 8 * depth else steps // depth
+    added = min(step // length, depth - 1)
+    step, alone = step - added * length, length // 4
+    if step < alone:
+        return range(added + 1, added + 2), step, alone
+    return (
+        range(added + 2),
+        step - alone,
+        (length if added < depth - 1 else steps - added * length) - alone,
+    )
 
 
 def _set_rate(optimizer: torch.optim.Optimizer, rate: float) -> None:

@@ -9,7 +9,7 @@ from unfolded.evaluation.monte_carlo import Snr
 from unfolded.settings import Settings, added
 from unfolded.training.losses import LossKind
 
-Schedule = Literal["end_to_end", "layerwise"]
+Schedule = Literal["end_to_end", "layerwise", "progressive"]
 Count = Annotated[int, Field(ge=1, le=10**7)]
 
 
@@ -53,5 +53,5 @@ class TrainerSettings(Settings):
             raise InputError(
                 "trainer.papr_db limits what is learned of the transmitter: add trainer.design=true"
             )
-        if self.shared and self.schedule == "layerwise":
-            raise InputError("trainer.schedule=layerwise needs trainer.shared=false")
+        if self.shared and self.schedule != "end_to_end":
+            raise InputError(f"trainer.schedule={self.schedule} needs trainer.shared=false")

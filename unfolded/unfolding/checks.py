@@ -15,13 +15,14 @@ from unfolded.unfolding.states import ChannelEstimate
 
 def checked_channel(part: Method, found: Any, link: Link, blocks: int) -> ChannelEstimate:
     """The channel of any result or state, without what else that holds."""
-    channels, shapes = getattr(found, "channels", None), _channel_shapes(link)
+    channels, true = getattr(found, "channels", None), _channel_forms(link)
     if not isinstance(channels, dict) or "end_to_end" not in channels:
         raise refusal(part, found, "a ChannelEstimate whose channels hold 'end_to_end'")
     for name, taps in channels.items():
-        if name not in shapes:
+        if name not in true:
             raise InputError(f"{named(part)} gave a channel '{name}', which {link.name} lacks")
-        check_values(part, f"the channel '{name}'", taps, (blocks, *shapes[name]), True)
+        shape, is_complex = (blocks, *true[name].shape), true[name].is_complex()
+        check_values(part, f"the channel '{name}'", taps, shape, is_complex)
     variance = found.channel_variance
     if variance is not None:
         variance = checked_variance(part, "channel_variance", variance, channels["end_to_end"])
@@ -73,6 +74,7 @@ def named(part: Method) -> str:
 
 
 @per_link
-def _channel_shapes(link: Link) -> dict[str, torch.Size]:
+def _channel_forms(link: Link) -> dict[str, Tensor]:
+    """One block's channels, with their shapes and types but without values."""
     truth = link.draw(1, link.snr_range_db[1], split="train")[1]
-    return {name: taps.shape[1:] for name, taps in truth.channels.items()}
+    return {name: taps[0].to("meta") for name, taps in truth.channels.items()}

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from unfolded.dsp.tensors import rows_where
 from unfolded.errors import InputError, unknown
+from unfolded.formats.weights import MAX_DEPTH
 from unfolded.links.base import Link
 from unfolded.links.blocks import Observation, combine, detached, take
 from unfolded.links.coding import snr_offset_db
@@ -76,6 +77,7 @@ class Method(nn.Module):
         if not isinstance(link, self.links):
             served = ", ".join(served.name for served in self.links)
             raise InputError(f"{self.part_kind}={self.name} serves link={served}, not {link.name}")
+        self._check_bits(link)
         takes_designs = Link in self.links if self.takes_designs is None else self.takes_designs
         if link.is_designed and not takes_designs:
             raise InputError(
@@ -90,6 +92,13 @@ class Method(nn.Module):
         if self._rounds and link.channel_code is None:
             raise InputError(
                 f"receiver.decoder_rounds={self._rounds} needs a code to decode: set link.code_rate"
+            )
+
+    def _check_bits(self, link: Link) -> None:
+        if not link.symbol_count and self.part_kind != "estimator":
+            raise InputError(
+                f"link={link.name} has no bits, so the {self.part_kind} {self.name} cannot run on "
+                "it. Use an estimator alone: ista, fista, amp, vamp, sbl or omp."
             )
 
     def channel_prior(self, link: Link) -> Prior[Any] | None:
@@ -136,6 +145,8 @@ class Method(nn.Module):
         if not self.is_unfolded:
             if self.options.iterations is None and self.default_layers is not None:
                 self.depth = self.default_layers
+            if self.depth > MAX_DEPTH:
+                raise InputError(f"receiver.iterations={self.depth}: at most {MAX_DEPTH} unfold")
             self.is_unfolded, self.is_shared = True, shared
         for name, part in self.learnables.items():
             if name in names and not part.is_unfolded:
@@ -148,6 +159,13 @@ class Method(nn.Module):
         if link is not None:
             self.depth = self.depth_on(link)
         self.unfold(learn or self.learnables_on(link), shared)
+        if link is not None:
+            self.size_for(link)
+
+    def size_for(self, link: Link) -> None:
+        """Give their shape to the learned arrays whose shape follows from the link."""
+        for part in self.learnables.values():
+            part.size_for(link)
 
     def keep_gradients(self, layers: range) -> None:
         """Zero the gradients of the learnable values in every layer but these."""

@@ -2,11 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
+
+from unfolded.links.base import Link
 
 Kind = Literal["positive", "fraction", "real"]
 Layers = Literal["all", "start", "steps"]
@@ -31,11 +34,14 @@ class Layer:
 
 
 class Learnable(nn.Module, ABC):
-    """Something that has no parameters until `unfold` gives it a set for each layer."""
+    """Something that has no parameters until `unfold` gives it a set for each layer.
 
-    def __init__(self, layers: Layers) -> None:
+    If it is `tied`, all layers share one set, whether or not they share their other values.
+    """
+
+    def __init__(self, layers: Layers, tied: bool = False) -> None:
         super().__init__()
-        self._layers = layers
+        self._layers, self._is_tied = layers, tied
         self._owners = range(0)  # the layer that each row of parameters belongs to
 
     @property
@@ -47,9 +53,12 @@ class Learnable(nn.Module, ABC):
         return range(first, 1 if self._layers == "start" else depth + 1)
 
     def unfold(self, depth: int, shared: bool) -> None:
-        self._owners = self.used_in(depth)[: 1 if shared else None]
+        self._owners = self.used_in(depth)[: 1 if shared or self._is_tied else None]
         if self._owners:
             self._create(len(self._owners))
+
+    def size_for(self, link: Link) -> None:
+        """Give their shape to any parameters whose shape follows from the link."""
 
     def truncate(self, depth: int) -> None:
         """Drop the layers past `depth`."""
@@ -153,27 +162,36 @@ class Network(Learnable):
 
 
 class Convolutions(Learnable):
-    """Named convolutions along the last axis, each of the shape (outputs, inputs, length).
+    """Named layers, each of the shape (outputs, inputs, *kernel). A dense one has no kernel.
 
     The `last` one starts at zero, so training begins from the receiver without them.
     """
 
-    def __init__(self, shapes: dict[str, tuple[int, int, int]], last: str, layers: Layers) -> None:
-        super().__init__(layers)
+    def __init__(
+        self, shapes: Mapping[str, tuple[int, ...]], last: str, layers: Layers, tied: bool = False
+    ) -> None:
+        super().__init__(layers, tied)
         self._shapes, self._last = shapes, last
 
     def _create(self, rows: int) -> None:
         generator = torch.Generator().manual_seed(0)
-        for name, (outputs, inputs, length) in self._shapes.items():
-            weights = torch.randn(outputs, inputs * length + 1, generator=generator)
+        for name, (outputs, *inputs) in self._shapes.items():
+            weights = torch.randn(outputs, math.prod(inputs) + 1, generator=generator)
             setattr(self, name, nn.Parameter(weights.repeat(rows, 1, 1) * (name != self._last)))
+
+    def weights(self, layer: Layer, name: str) -> tuple[Tensor, Tensor]:
+        """The kernel and the bias. Their fixed scale lets one learning rate suit every layer."""
+        shape = self._shapes[name]
+        both = getattr(self, name)[self._row(layer)].to(layer.snr) / math.sqrt(math.prod(shape[1:]))
+        return both[:, :-1].reshape(shape), both[:, -1]
+
+    def dense(self, layer: Layer, name: str, values: Tensor) -> Tensor:
+        """From (..., inputs) to (..., outputs)."""
+        return nn.functional.linear(values, *self.weights(layer, name))
 
     def convolve(self, layer: Layer, name: str, values: Tensor, dilation: int = 1) -> Tensor:
         """From (..., inputs, n) to (..., outputs, n)."""
-        outputs, inputs, length = self._shapes[name]
-        # The fixed scale lets one learning rate suit every layer.
-        weights = getattr(self, name)[self._row(layer)].to(values) / math.sqrt(inputs * length)
-        kernel, padding = weights[:, :-1].reshape(outputs, inputs, length), length // 2 * dilation
-        rows = values.flatten(0, -3)
-        result = nn.functional.conv1d(rows, kernel, weights[:, -1], 1, padding, dilation)
+        kernel, bias = (part.to(values) for part in self.weights(layer, name))
+        padding = kernel.shape[2] // 2 * dilation
+        result = nn.functional.conv1d(values.flatten(0, -3), kernel, bias, 1, padding, dilation)
         return result.unflatten(0, values.shape[:-2])
