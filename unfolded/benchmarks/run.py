@@ -76,8 +76,15 @@ def benchmark(keys: BenchmarkKeys, folder: Path) -> list[Table]:
     tables = {"peers": Table(title, COLUMNS, rows), "pairs": Table(title, _PAIR_COLUMNS, pairs)}
     for name, table in tables.items():
         if table.rows:
-            fill(keys.pages, f"benchmark {name}", table.markdown())
+            fill(keys.pages, f"benchmark {name}", _without_targets(table).markdown())
     return [table for table in tables.values() if table.rows]
+
+
+def _without_targets(table: Table) -> Table:
+    """A target is for whoever works on the speed, and means nothing to a page's reader."""
+    kept = [index for index, column in enumerate(table.columns) if column != "target"]
+    columns, *rows = ([row[index] for index in kept] for row in (table.columns, *table.rows))
+    return Table(table.title, columns, rows)
 
 
 def _measure(case: Case, repeats: int) -> list[str]:

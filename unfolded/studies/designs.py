@@ -18,6 +18,7 @@ from unfolded.reporting.tables import Table
 from unfolded.runs.lab import Lab, Probe
 from unfolded.settings import as_override
 from unfolded.studies.goodput import GoodputStudy
+from unfolded.studies.receivers import STUDIES
 from unfolded.studies.relays import RelayStudy
 
 Changes = Mapping[str, Any]
@@ -85,6 +86,8 @@ class DesignStudy:
         lab.read_all(probe.but(snr_db=level) for probe in every.values() for level in self.points)
         for label, probe in self.contenders(searched).items():
             cells = [_cell(lab, probe.but(snr_db=level)) for level in self.points]
+            if not rows and self._is_in_receivers_table:
+                cells = ["as `soft`, trained"] * len(cells)
             gains = [
                 gain_db(coarse, kind(self.probe), kind(probe), levels) if rows else ""
                 for kind, levels in ((Probe.but, self.curve), (self._coded, self.coded_curve))
@@ -99,14 +102,20 @@ class DesignStudy:
         blocks = f"{lab.plan.blocks} blocks a point, and {coarse.plan.blocks} for the gains in dB"
         return Table(f"`{self.probe.link}`, {blocks}:", ["Design", *columns], rows)
 
+    @property
+    def _is_in_receivers_table(self) -> bool:
+        """Whether the study of the receivers already gives the error rates of the paper's design."""
+        other = STUDIES.get(self.probe.link)
+        return other is not None and other.probe.metric == self.probe.metric
+
     def away_from_training(self, lab: Lab, searched: Changes) -> Table:
         probes = self.contenders(searched)
 
         def row(label: str) -> list[str]:
-            at = (probe.but(**self.away.get(label, {})) for probe in probes.values())
+            at = (probe.but(**self.away[label]) for probe in probes.values())
             return [label, *lab.map(lambda probe: _cell(lab, probe), at)]
 
-        rows = lab.map(row, ["as trained", *self.away])
+        rows = lab.map(row, self.away)
         what = f"{self.probe.metric.upper()} at {self.probe.snr_db:g} dB"
         title = f"`{self.probe.link}`: {what}, {lab.plan.blocks} blocks:"
         return Table(title, ["Change", *probes], rows)

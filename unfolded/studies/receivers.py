@@ -62,7 +62,7 @@ class Study:
     def away_from_training(self, lab: Lab) -> Table:
         name, rows = self.probe.receiver, []
         probes = {name: self.probe} | {f"{r}, trained": self._trained(r) for r in (name, "soft")}
-        situations = {"as trained": {}, **self.away, **_WRONG_NOISE}
+        situations = {**self.away, **_WRONG_NOISE}
         lab.read_all(x.but(**at) for at in situations.values() for x in probes.values())
         for label, changes in situations.items():
             at = [probe.but(**changes) for probe in probes.values()]

@@ -49,8 +49,11 @@ class WithheldStudy:
             before, after = map(lab.sample, at[-2:])
             gain = jackknife(before - after if in_db else 100 * (1 - after / before))
             cells = [format_interval(lab.read(probe), in_db) for probe in at]
+            if not changes:  # the study of the receivers gives the first two
+                cells[:2] = ["see above"] * 2
             rows.append([label, *cells, format_interval(gain, True)])
-        rows.append(["ms a block", *(f"{1e3 * lab.seconds(x):.3g}" for x in probes.values()), ""])
+        times = [f"{1e3 * lab.seconds(probe):.3g}" for probe in list(probes.values())[2:]]
+        rows.append(["ms a block", "see above", "see above", *times, ""])
         sizes = {name: sum(p.numel() for p in x.parameters()) for name, x in shipped.items()}
         rows.append(["learned values", *(str(sizes.get(name, 0)) for name in probes), ""])
         metric = base.metric.upper().replace("_DB", " (dB)")
