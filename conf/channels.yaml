@@ -5,7 +5,7 @@ defaults:
 input: null # a .npy, .npz, .mat, HDF5, text or CSV file
 output: null # a .npz or .mat file for link.channel_file
 
-# Whatever is null is taken from the evidence, or asked for.
+# Whatever is null is worked out from the file. If it cannot be, a message asks for it.
 variable: null # as NAME, or OUTER.INNER
 axes: null # of realisations, taps, tones, paths, time, antennas, users, parts
 header: null # whether a table's first row of numbers labels the columns

@@ -5,7 +5,7 @@ defaults:
   - _self_
   - experiment: null
 
-input: null # a .npz or .mat file with samples, pilots and, but for adaptive, noise_variance;
+input: null # a .npz or .mat file with samples, pilots and noise_variance (adaptive needs none);
 # or any resource grid, as received and pilots, which takes no link and no receiver
 output: null # a .npz or .mat file; default: detected.npz in `out`
 weights: null # for a resource grid, the default is the shipped ones

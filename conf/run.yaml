@@ -31,3 +31,5 @@ hydra:
 
       $CONFIG
       Flags: --multirun, --cfg job, --info, --config-name, --config-dir and the rest of --hydra-help.
+      The manual explains each key, and what null means for it, in reference/configuration.md,
+      and the terms in reference/glossary.md. `unfolded list` shows the links and the receivers.

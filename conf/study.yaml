@@ -10,5 +10,5 @@ seed: 0
 precision: single
 device: cpu
 threads: null # default: one, or OMP_NUM_THREADS
-workers: null # processes; default: all the cores that this one may use
+workers: null # the number of processes; default: one for each usable core
 pages: null # a folder of Markdown pages, whose marked tables are written anew

@@ -14,7 +14,7 @@ device: cpu
 threads: null # default: one, or OMP_NUM_THREADS
 workers: null # processes that share each step's blocks; default: one, and all cores for the test
 
-# After training, the best weights meet the untrained receiver on test blocks.
-snr_db: null # default: three points in the link's range
-blocks: null # default: four batches a point
-baselines: [] # more receivers to show, each NAME, NAME:WEIGHTS or ESTIMATOR+DETECTOR
+# After training, the best weights are compared with the untrained receiver on test blocks.
+snr_db: null # default: three SNRs in the link's range
+blocks: null # default: four batches at each SNR
+baselines: [] # more receivers to compare with, each NAME, NAME:WEIGHTS or ESTIMATOR+DETECTOR

@@ -10,11 +10,19 @@ _LIBRARIES = "unfolded", "pydantic", "torch"
 
 
 class InputError(ValueError):
-    """A setting or a file cannot be used. The message names it and says why."""
+    """A setting, an argument or a file cannot be used.
+
+    The message names what is at fault and says why. The `unfolded` command prints the message and
+    exits with the status 2.
+    """
 
 
 class NumericalError(ArithmeticError):
-    """A receiver or a loss gave NaN or infinity."""
+    """A receiver's output, a loss or a gradient holds NaN or infinity.
+
+    The run stops, so that no such value enters a result or a weights file. The `unfolded` command
+    prints the message and exits with the status 1.
+    """
 
 
 class WorkerError(RuntimeError):
@@ -22,7 +30,11 @@ class WorkerError(RuntimeError):
 
 
 class SettingsWarning(UserWarning):
-    """The settings run, but will give poor or misleading results."""
+    """A warning that the settings can run, but will give poor or misleading results.
+
+    It is also given for a key that has no effect, and for a channel estimate that fails its checks.
+    `warnings.simplefilter("error", unfolded.SettingsWarning)` turns it into an exception.
+    """
 
 
 def warn(message: str) -> None:

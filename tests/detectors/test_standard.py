@@ -98,5 +98,5 @@ def test_training_lowers_the_errors_and_the_weights_load(tmp_path, name):
 
 @pytest.mark.parametrize("name", ["oamp", "mmnet", "detnet"])
 def test_they_refuse_a_link_without_users(name):
-    with pytest.raises(InputError, match=f"detector={name} parts users"):
+    with pytest.raises(InputError, match=f"detector={name} separates users"):
         make_receiver(f"lmmse+{name}", link=small_link("multi_relay"))

@@ -17,14 +17,21 @@ from unfolded.dsp.tensors import constant
 
 @dataclass(frozen=True, eq=False)
 class Hop:
-    """Independent Rayleigh taps that share one correlation over time.
+    """The statistics of the fading channel between two nodes, from which channels are drawn.
+
+    By default the taps are independent and Rayleigh distributed, and all have the same correlation
+    over time. A link usually gets its hops from `Link.hop`. Time is counted in steps, which are
+    samples or OFDM symbols, as the link chooses.
 
     Attributes:
-        powers: mean power of the tap at each delay, (taps,).
-        time: factor of the unit-power correlation over time, (steps, rank). A static hop has
-            one step.
-        structure: the mean and the correlations, where taps are not independent after all.
-        roughness: the share of the energy that changes too fast for `time`, as noise does.
+        powers: The mean power of the tap at each delay, of shape (taps,). It is linear, not in dB,
+            and neighbouring taps are one sample apart.
+        time: A matrix F of shape (steps, rank), such that F·Fᴴ is the correlation over time of a
+            tap of unit power. A static hop has one step.
+        structure: The means of the taps and the correlations between them, or None if the taps are
+            independent and have zero mean.
+        roughness: The share of the energy, from 0 to 1, that changes too fast for `time` to
+            describe. Receivers treat it as noise.
 
     Examples:
         >>> hop = Hop.jakes(np.array([0.8, 0.2]), dopplers=(0.01,), steps=16)
@@ -39,7 +46,15 @@ class Hop:
 
     @classmethod
     def jakes(cls, powers: np.ndarray, dopplers: tuple[float, ...], steps: int) -> Self:
-        """The correlation Π J0(2π·doppler·lag), with a Doppler for each end that moves."""
+        """Make a hop whose taps have Jakes' Doppler spectrum.
+
+        The correlation at a lag of n steps is the product of J₀(2π·f·n) over the shifts f.
+
+        Args:
+            powers: The mean power of each tap, of shape (taps,).
+            dopplers: The largest Doppler shift of each end that moves, in cycles per step.
+            steps: The number of instants at which the channel is drawn.
+        """
         factors = [jakes(doppler, steps) for doppler in dopplers if doppler]
         return cls(powers, reduce(product, factors) if factors else np.ones((steps, 1)))
 
@@ -53,12 +68,16 @@ class Hop:
         return self.structure or Structure(np.zeros(self.taps), independent)
 
     def after(self, skip: int) -> "Hop":
-        """Its statistics without the first `skip` steps."""
+        """Return the statistics of this hop without its first `skip` steps, such as a prefix."""
         structure = self.structure and self.structure.after(skip)
         return Hop(self.powers, self.time[skip:], structure=structure, roughness=self.roughness)
 
     def loosened(self, share: float) -> "Hop":
-        """Its statistics after an unknown gain, with `share` of the power in independent taps."""
+        """Return the statistics of this hop after it is multiplied by a gain of unknown phase.
+
+        The taps lose their mean, and the fraction `share` of their power is taken as independent
+        from tap to tap. A hop whose taps are already independent is returned unchanged.
+        """
         if self.structure is None:
             return self
         across = (1 - share) * self.structure.moments + share * np.diag(self.powers)
@@ -66,7 +85,7 @@ class Hop:
         return Hop(self.powers, self.time, structure=structure)
 
     def draw(self, random: Random, *shape: int) -> Tensor:
-        """Independent realisations, (*shape, taps, steps)."""
+        """Draw independent realisations: complex tap gains of shape (*shape, taps, steps)."""
         weights = random.normal(*shape, self.taps, len(self._tables[1]))
         amplitudes, time = (constant(table, weights) for table in self._tables)
         return (weights * amplitudes) @ time

@@ -5,16 +5,16 @@ from typing import Any
 
 VERBS = {
     "demo": "train an unfolded receiver and show it beside the paper's, in about a minute",
-    "list": "show the links, receivers and experiments; `list NAME` shows the keys of one",
-    "evaluate": "measure a receiver on a link",
-    "train": "unfold a receiver and train it",
+    "list": "show the links, receivers, estimators and detectors; `list NAME` shows one's keys",
+    "evaluate": "measure a receiver's error rates and channel error on a link",
+    "train": "unfold a receiver into layers, and train their values",
     "compare": "put runs side by side, averaged over seeds: compare DIR DIR ...",
     "reproduce": "draw the papers' figures and test their claims",
-    "study": "measure the shipped weights against the papers, and under mismatch",
+    "study": "compare the shipped weights with the classical receivers, also under mismatch",
     "channels": "look at a file of measured channels, and convert it for link.channel_file",
-    "simulate": "write observations and truth to a .npz or .mat file",
+    "simulate": "write a link's blocks, as observation and truth, to a .npz or .mat file",
     "detect": "run a receiver on blocks, or on any resource grid, from a .npz or .mat file",
-    "benchmark": "measure speed against the printed equations and Sionna",
+    "benchmark": "measure the speed, beside Sionna and a literal coding of a paper's equations",
 }
 
 _CLASSES = {

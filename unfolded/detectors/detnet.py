@@ -29,7 +29,7 @@ class _Descended(SymbolEstimate):
 
 
 class DetNet(UserDetector):
-    """DetNet: gradient steps on ‖y − H·x‖², each followed by a network over all the users.
+    """DetNet follows each gradient step on ‖y − H·x‖² with a neural network over all the users.
 
         q = x + δ·Hᴴ·(y − H·x)       z = relu(W₁·[q, v, 1])       [log-odds, v] = W₂·[z, 1]
 
@@ -37,7 +37,7 @@ class DetNet(UserDetector):
     has on its own, so that untrained it is a projected gradient descent. Its weights fit one number
     of users and one QAM.
 
-    Samuel, Diskin and Wiesel, IEEE Trans. Signal Process. 67(10), 2019.
+    Paper: Samuel, Diskin and Wiesel, IEEE Trans. Signal Process. 67(10), 2019.
     """
 
     name = "detnet"

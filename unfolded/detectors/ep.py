@@ -27,7 +27,7 @@ from unfolded.unfolding.values import Layer, Network, Value
 
 
 class EpOptions(RoundsOptions):
-    """`form=real` gives the real and imaginary part of each user's symbol a site of its own.
+    """`form=real` treats the real and the imaginary part of each user's symbol as two unknowns.
 
     That takes longer, and is the default for QAM from more users than half the antennas.
     """
@@ -51,10 +51,12 @@ class _OverUsers(SymbolEstimate):
 
 
 class Ep(Detector, Cancellation):
-    """Expectation propagation: it cancels soft decisions on the other symbols, and filters again.
+    """Expectation propagation cancels soft decisions on the other symbols, and filters again.
 
-    Where users share a tone, it filters over them jointly. The real form is the detector of
-    Céspedes, Olmos, Sánchez-Fernández and Perez-Cruz, IEEE Trans. Commun. 62(8), 2014.
+    Where users share a tone, it filters over them jointly.
+
+    Paper: Céspedes, Olmos, Sánchez-Fernández and Perez-Cruz, IEEE Trans. Commun. 62(8), 2014, for
+    `form=real`.
     """
 
     name = "ep"

@@ -17,15 +17,16 @@ from unfolded.unfolding.values import Layer
 
 
 class KBestOptions(ReceiverOptions):
-    """`k` candidates survive each level. No LLR passes `llr_limit`, which is also that of a bit
-    on which all the survivors agree."""
+    """`k` is the number of candidates that survive each level of the tree. `llr_limit` is the
+    largest magnitude of an LLR, which a bit gets if all the survivors agree on it.
+    """
 
     k: Annotated[int, Field(ge=1, le=4096)] = 64
     llr_limit: Annotated[float, Field(gt=0, le=1e6)] = 20.0
 
 
 class KBest(Search):
-    """A breadth-first search over the symbols that share a tone, which keeps the K best paths."""
+    """Searches a tree of the symbols that share a tone, and keeps the K best at each level."""
 
     name = "k_best"
     Options = KBestOptions

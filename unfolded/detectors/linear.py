@@ -28,7 +28,7 @@ Detected = tuple[Tensor, Tensor]
 
 
 class Linear(Detector):
-    """The linear MMSE detector over antennas, and each paper's own linear detector on its link.
+    """Applies the linear MMSE filter over the antennas, or the linear detector of a link's paper.
 
     Over antennas, the channel's error counts as noise in the filter. A paper's detector stays as
     it is printed, and the error widens the variance of its symbols, which scales their LLRs.

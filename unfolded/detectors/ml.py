@@ -11,7 +11,7 @@ _MOST_CANDIDATES = 2**18
 
 
 class MaximumLikelihood(Search):
-    """Tries every vector of the symbols that share a tone, and gives exact max-log LLRs."""
+    """Tries every combination of the symbols that share a tone, and gives exact max-log LLRs."""
 
     name = "ml"
 

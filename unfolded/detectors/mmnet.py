@@ -12,7 +12,9 @@ from unfolded.unfolding.values import Layer, Value
 
 
 class MmNet(UserDetector):
-    """MMNet in its form for independent channels, which learns two numbers a layer.
+    """MMNet alternates a matched filter with soft decisions, and learns two numbers a layer.
+
+    This is the paper's form for independent channels.
 
     With x the last posterior mean, v its error and W = θ₁·Hᴴ·U/‖H‖²:
 
@@ -21,7 +23,7 @@ class MmNet(UserDetector):
     Untrained, θ₁ = ½ and θ₂ = 1. The paper's other form trains a matrix for each channel as it
     comes, and is not offered.
 
-    Khani, Alizadeh, Hoydis and Fleming, IEEE Trans. Wireless Commun. 19(8), 2020.
+    Paper: Khani, Alizadeh, Hoydis and Fleming, IEEE Trans. Wireless Commun. 19(8), 2020.
     """
 
     name = "mmnet"

@@ -13,14 +13,16 @@ from unfolded.unfolding.values import Layer, Value
 
 
 class Oamp(UserDetector):
-    """Orthogonal AMP: a de-correlated linear MMSE filter and a posterior mean. Trained: OAMP-Net2.
+    """Orthogonal AMP alternates a linear filter with soft decisions. Trained, it is OAMP-Net2.
 
     With x the last posterior mean, v its error and W the filter, scaled so that tr(W·H) = U:
 
         r = x + γ·W·(y − H·x)       τ² = (v·‖I − θ·W·H‖² + θ²·‖W‖²)/U       x ← φ·(E[x|r, τ²] − ξ·r)
 
-    Untrained, γ = θ = φ = 1 and ξ = 0. Ma and Ping, IEEE Access 5, 2017; He, Wen, Jin and Li,
-    IEEE Trans. Signal Process. 68, 2020.
+    Untrained, γ = θ = φ = 1 and ξ = 0.
+
+    Paper: Ma and Ping, IEEE Access 5, 2017; He, Wen, Jin and Li, IEEE Trans. Signal Process. 68,
+    2020.
     """
 
     name = "oamp"

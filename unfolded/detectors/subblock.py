@@ -20,8 +20,10 @@ from unfolded.unfolding.method import ReceiverOptions
 
 
 class DetectorOptions(ReceiverOptions):
-    """`detector_subblocks` is P. `bandwidth` counts the diagonals on each side that the
-    detectors `banded` (MMSE) and `banded_zf` keep."""
+    """`detector` chooses the detector on `mobile_relay`. `zf` and `mmse` equalise in
+    `detector_subblocks` parts of the block, the paper's P. `banded` (MMSE) and `banded_zf` keep
+    `bandwidth` diagonals on each side of the channel matrix.
+    """
 
     detector: Literal["zf", "mmse", "banded", "banded_zf"] = "zf"
     detector_subblocks: Annotated[int, Field(ge=1, le=128)] = 8

@@ -70,6 +70,6 @@ class UserDetector(Detector):
         super().check(link)
         if not link.operator.has_users:
             raise InputError(
-                f"detector={self.name} parts users that share tones, as on mimo_uplink. "
+                f"detector={self.name} separates users that share tones, as on mimo_uplink. "
                 f"On {link.name}, use ep."
             )

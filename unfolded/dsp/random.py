@@ -52,9 +52,19 @@ def seeded_layers(*keys: int) -> Iterator[None]:
 
 
 class Random:
-    """The random numbers of one batch, fixed by (seed, split, step, rank).
+    """The random number generator of one batch of blocks.
 
-    Both precisions see the same numbers, so their results can be compared block by block.
+    A link's `transmit` must draw from this generator alone. The same seed then gives every receiver
+    the same blocks, and PyTorch's global generator is left untouched.
+
+    Args:
+        seed: A whole number, 0 or more. With `split`, `step` and `rank` it fixes all draws.
+        split: "train", "validation" or "test". Two splits never share a generator's seed.
+        step: The number of the batch within its split.
+        rank: The number of the process, in distributed training.
+        precision: "single" or "double". Both give the same numbers, so their results can be
+            compared block by block.
+        device: The device on which the tensors are made.
 
     Examples:
         >>> Random(seed=1).normal(2, 3).shape
@@ -87,35 +97,47 @@ class Random:
         self._generator.manual_seed(state & ~3 | index)
 
     def normal(self, *shape: int) -> Tensor:
-        """Circular complex Gaussian values of unit variance."""
+        """Draw circular complex Gaussian values of unit variance, in a tensor of this shape."""
         parts = torch.randn(*shape, 2, generator=self._generator, device=self.device)
         return torch.view_as_complex(parts.to(self.dtype).mul_(math.sqrt(0.5)))
 
     def integers(self, below: int, *shape: int) -> Tensor:
-        """Uniform on 0 to `below` - 1."""
+        """Draw whole numbers uniformly from 0 to `below` - 1, in a tensor of this shape."""
         return torch.randint(below, shape, generator=self._generator, device=self.device)
 
     def aside(self) -> "Random":
-        """Other numbers for this batch, the same at each call. Drawing them disturbs no others."""
+        """Return a second generator for this batch, whose draws do not advance this one.
+
+        Every call returns a generator in the same state. Use it for an optional effect, so that
+        switching the effect on changes neither the channels nor the noise.
+        """
         other, seed = copy.copy(self), self._generator.initial_seed()
         other._generator = torch.Generator(self._generator.device).manual_seed(seed ^ 0x5BD1E994)
         return other
 
     def uniform(self, *shape: int) -> Tensor:
-        """From -1 to 1."""
+        """Draw real values uniformly from -1 to 1, in a tensor of this shape."""
         return self.normal(*shape).angle() / math.pi
 
     def noting(self, rows: Tensor, count: int) -> Tensor:
-        """Remember that the blocks use these `rows` (blocks, ...) of a file's `count`."""
+        """Record which realisations of a channel file the blocks use, and return `rows`.
+
+        Confidence intervals need this record, since blocks that share a realisation are not
+        independent.
+
+        Args:
+            rows: The indices of the realisations, of shape (blocks, ...).
+            count: The number of realisations from which they were chosen.
+        """
         self.rows_taken.append((rows, count))
         return rows
 
     def seed_for_others(self) -> int:
-        """A seed for another library's generator. It too names the split."""
+        """Draw a seed for another library's generator. Two splits never get the same seed."""
         drawn = torch.randint(2**30, (), generator=self._generator, device=self._generator.device)
         return int(drawn) * 4 + get_args(Split).index(self.split)
 
     def add_noise(self, signal: Tensor, variance: Tensor) -> Tensor:
-        """`signal` (blocks, ...) plus white noise of `variance` (blocks,)."""
+        """Return `signal` (blocks, ...) plus complex white noise of `variance` (blocks,)."""
         deviation = variance.sqrt().reshape(-1, *[1] * (signal.dim() - 1))
         return signal + self.normal(*signal.shape) * deviation

@@ -23,22 +23,23 @@ _DIVERGED = 10.0
 
 
 class AmpOptions(DenoisingOptions):
-    """`step_size` scales Aᴴ. It is 1 for a given matrix. A link's pilots are far from random, so
-    there it is the inverse of the largest eigenvalue of Aᴴ·A, which keeps the steps stable."""
+    """`step_size` multiplies Aᴴ. By default it is 1 on `sparse_recovery`. On the other links it
+    is the inverse of the largest eigenvalue of Aᴴ·A, which keeps the steps stable.
+    """
 
     step_size: Annotated[float, Field(gt=0, le=1)] | None = None
 
 
 class Amp(Denoising):
-    """Approximate message passing. Trained, it is LAMP.
+    """Approximate message passing is `ista` with a corrected residual. Trained, it is LAMP.
 
     A step is x ← η(x + Aᴴ·v; ‖v‖/√M), and then v ← y − A·x + v·(N/M)·mean(η′). The last term is
     Onsager's. It keeps the error before η Gaussian if A has independent entries. On other matrices
     a block may diverge. It then falls back to its estimate of the least residual, has the condition
     `diverged`, and a warning says so.
 
-    Donoho, Maleki and Montanari, PNAS 106(45), 2009. LAMP is by Borgerding, Schniter and Rangan,
-    IEEE Trans. Signal Process. 65(16), 2017.
+    Paper: Donoho, Maleki and Montanari, PNAS 106(45), 2009. LAMP is by Borgerding, Schniter and
+    Rangan, IEEE Trans. Signal Process. 65(16), 2017.
     """
 
     name = "amp"

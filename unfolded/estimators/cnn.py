@@ -21,7 +21,7 @@ _MOST_ROWS = 32
 
 
 class Cnn(LinearInterpolation):
-    """A black box: a residual network over symbols and tones, which refines a linear estimate.
+    """Refines a linear estimate with a residual convolutional network over symbols and tones.
 
     On an array it sees each user's `ls_linear` estimate at each antenna, and the noise level. On
     one antenna the pilots' linear MMSE estimate leaves nothing to learn. So it starts there, and

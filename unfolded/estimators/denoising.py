@@ -26,9 +26,10 @@ _LEARNED_FROM = 1.14
 
 
 class DenoisingOptions(MatrixOptions):
-    """`threshold` is over the deviation of the noise; by default the best on validation blocks.
-
-    `bernoulli_gaussian` has none. Its prior is `active` and `variance`, or is fitted to each block.
+    """`shrinkage` is the function that pulls small entries to zero. `threshold` is in standard
+    deviations of the noise; by default it is the best on validation blocks. `bernoulli_gaussian`
+    has no threshold: its prior is the share `active` of nonzero entries and their `variance`, or
+    is fitted to each block.
     """
 
     shrinkage: Shrinkage = "soft"

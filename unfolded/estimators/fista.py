@@ -14,10 +14,12 @@ from unfolded.unfolding.values import Layer, Value
 
 
 class Fista(Ista):
-    """Fast ISTA: each step starts past the last estimate, in the direction that it came from.
+    """Speeds up `ista` with momentum: each step starts a little past the last estimate.
 
     With t₁ = 1 and tₖ₊₁ = (1 + √(1 + 4·tₖ²))/2, step k + 1 starts from
-    xₖ + (tₖ − 1)/tₖ₊₁·(xₖ − xₖ₋₁). Beck and Teboulle, SIAM J. Imaging Sci. 2(1), 2009.
+    xₖ + (tₖ − 1)/tₖ₊₁·(xₖ − xₖ₋₁).
+
+    Paper: Beck and Teboulle, SIAM J. Imaging Sci. 2(1), 2009.
     """
 
     name = "fista"

@@ -25,9 +25,9 @@ _FALL = 0.75
 
 
 class IstaOptions(MatrixOptions):
-    """`threshold` is λ over the noise's deviation; by default the best on validation blocks.
-
-    A `coupled` layer learns only B of x + B·(y − A·x). The others learn S·x + B·y.
+    """`shrinkage` is the function that pulls small entries to zero. `threshold` is λ in standard
+    deviations of the noise; by default it is the best on validation blocks. A `coupled` layer
+    learns only B of x + B·(y − A·x), and any other learns S and B of S·x + B·y.
     """
 
     threshold: Threshold | None = None
@@ -36,12 +36,12 @@ class IstaOptions(MatrixOptions):
 
 
 class Ista(LearnsMatrices):
-    """Iterative shrinkage and thresholding. Trained, it is LISTA.
+    """Alternates a gradient step with a shrinkage towards zero. Trained, it is LISTA.
 
     A step is x ← η(x + Aᴴ·(y − A·x)/L; λ/L), where L is the largest eigenvalue of Aᴴ·A.
 
-    Daubechies, Defrise and De Mol, Commun. Pure Appl. Math. 57(11), 2004. LISTA is by Gregor and
-    LeCun, ICML 2010, and its coupled form by Chen, Liu, Wang and Yin, NeurIPS 2018.
+    Paper: Daubechies, Defrise and De Mol, Commun. Pure Appl. Math. 57(11), 2004. LISTA is by Gregor
+    and LeCun, ICML 2010, and its coupled form by Chen, Liu, Wang and Yin, NeurIPS 2018.
     """
 
     name = "ista"

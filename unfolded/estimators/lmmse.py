@@ -22,7 +22,10 @@ _MOST_DRAWN, _MOST_COEFFICIENTS = 2**27, 1024
 
 
 class Lmmse(Estimator):
-    """The linear MMSE estimate from the pilots, under training channels' sample covariance."""
+    """Computes the linear MMSE estimate from the pilots, with a sample covariance as its prior.
+
+    The covariance is that of the link's training channels.
+    """
 
     name = "lmmse"
     trainable = False

@@ -17,7 +17,10 @@ from unfolded.unfolding.values import Layer
 
 
 class LinearInterpolation(Estimator):
-    """Least squares at each pilot, interpolated linearly over the tones and then the symbols."""
+    """Estimates the channel at each pilot by least squares, and interpolates linearly.
+
+    It interpolates over the tones and then over the symbols. The pilots need tones of their own.
+    """
 
     name = "ls_linear"
     takes_designs = False

@@ -19,7 +19,9 @@ _MOST_ENTRIES = 2**26
 
 
 class MatrixOptions(SparseOptions):
-    """Unfolded, it learns its `matrices` or only `scalars`. `tied` layers share the matrices."""
+    """`learned` says whether the layers learn `matrices` too or only `scalars`. With `tied`, all
+    layers share the same matrices.
+    """
 
     learned: Literal["matrices", "scalars"] = "matrices"
     tied: bool = True

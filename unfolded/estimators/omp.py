@@ -23,18 +23,20 @@ _STEPS_ON_PILOTS = 32
 
 
 class OmpOptions(SparseOptions):
-    """It stops once no correlation passes `threshold` times the noise's deviation; by default the
-    best on validation blocks. A step adds `atoms` columns: by default one of a given matrix."""
+    """It stops once no correlation exceeds `threshold` standard deviations of the noise; by
+    default that is the best on validation blocks. `atoms` is the number of columns that a step
+    adds, by default one on `sparse_recovery`.
+    """
 
     threshold: Threshold | None = None
     atoms: Annotated[int, Field(ge=1)] | None = None
 
 
 class Omp(SparseEstimator):
-    """Orthogonal matching pursuit: add the column that is most like the residual, and fit anew.
+    """Orthogonal matching pursuit adds the column most like the residual, and fits again.
 
-    Pati, Rezaiifar and Krishnaprasad, Asilomar 1993; Tropp and Gilbert, IEEE Trans. Inf. Theory
-    53(12), 2007.
+    Paper: Pati, Rezaiifar and Krishnaprasad, Asilomar 1993; Tropp and Gilbert, IEEE Trans. Inf.
+    Theory 53(12), 2007.
     """
 
     name = "omp"

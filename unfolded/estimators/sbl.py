@@ -15,18 +15,19 @@ _FLOOR = 1e-4
 
 
 class SblOptions(SparseOptions):
-    """`update` is MacKay's fixed point, or the slower expectation maximisation."""
+    """`update` is MacKay's fixed-point rule, or the slower expectation maximisation (`em`)."""
 
     update: Literal["mackay", "em"] = "mackay"
 
 
 class Sbl(SparseEstimator):
-    """Sparse Bayesian learning: each unknown is Gaussian, with a variance γ that is fitted to y.
+    """Sparse Bayesian learning gives each unknown a Gaussian prior, and fits its variance γ.
 
     A step finds the posterior mean μ and variance Σ. Then γ ← |μ|²/(1 − Σ/γ), or with `update=em`,
     γ ← |μ|² + Σ. Trained, it learns a factor on γ and an exponent on its change.
 
-    Tipping, J. Mach. Learn. Res. 1, 2001; Wipf and Rao, IEEE Trans. Signal Process. 52(8), 2004.
+    Paper: Tipping, J. Mach. Learn. Res. 1, 2001; Wipf and Rao, IEEE Trans. Signal Process. 52(8),
+    2004.
     """
 
     name = "sbl"

@@ -30,7 +30,7 @@ _WIDEST, _FINEST = 2.0, 0.25
 
 
 class SparseOptions(ReceiverOptions):
-    """Gradient methods need thousands of iterations, so these allow more than can be unfolded."""
+    """Untrained, it may take up to 10,000 `iterations`, which is more than can be unfolded."""
 
     iterations: Annotated[int, Field(ge=0, le=10_000)] | None = None
 

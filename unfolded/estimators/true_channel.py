@@ -6,7 +6,10 @@ from unfolded.unfolding.states import ChannelEstimate
 
 
 class TrueChannel(Estimator):
-    """The true channel and the true offsets. It never passes on the bits or the symbols."""
+    """Gives the true channel, so that a detector can be studied without estimation errors.
+
+    It also gives the true offsets. It never passes on the bits or the symbols.
+    """
 
     name = "true_channel"
     trainable = False

@@ -25,15 +25,17 @@ class VampOptions(DenoisingOptions):
 
 
 class Vamp(Denoising):
-    """Vector AMP, which also suits ill-conditioned matrices. Trained, it is LVAMP.
+    """Vector AMP alternates a linear MMSE estimate with a shrinkage. Trained, it is LVAMP.
+
+    Unlike `amp`, it also suits ill-conditioned matrices.
 
     A step is a linear MMSE stage and a shrinkage. Each is given values r of the variance v, and
     gives estimates x of the mean derivative α. It passes on (x − α·r)/(1 − α), of the variance
     v·α/(1 − α), which leaves out what the other stage told it. A link's pilots see some unknowns
     well and others hardly at all, so there each unknown has an α and a v of its own.
 
-    Rangan, Schniter and Fletcher, IEEE Trans. Inf. Theory 65(10), 2019. LVAMP is by Borgerding,
-    Schniter and Rangan, IEEE Trans. Signal Process. 65(16), 2017.
+    Paper: Rangan, Schniter and Fletcher, IEEE Trans. Inf. Theory 65(10), 2019. LVAMP is by
+    Borgerding, Schniter and Rangan, IEEE Trans. Signal Process. 65(16), 2017.
     """
 
     name = "vamp"

@@ -61,14 +61,21 @@ def codeword_errors(estimate: Reported, truth: Truth) -> dict[str, tuple[Tensor,
 
 
 def score(estimate: Reported, truth: Truth) -> dict[str, float]:
-    """`ber`, `ser`, `nmse_db` and the per-hop errors over one batch; with a code, `bler` and
-    `goodput` too.
+    """Compare one iteration's estimate with the truth, and return the metrics of that batch.
 
-    NMSE is the total squared error over the total channel energy. An estimator has only that.
+    It gives no confidence intervals: use `evaluate` for figures that you will report.
 
     Args:
-        estimate: one iteration of a receiver's result.
-        truth: from the same `link.draw`.
+        estimate: One element of the list that a receiver returns, usually the last.
+        truth: The truth from the same call of `link.draw` as the receiver's observation.
+
+    Returns:
+        The metrics by name. `ber` and `ser` are the bit and symbol error rates before decoding.
+            `nmse_db` is the total squared error of the end-to-end channel over its total energy, in
+            dB; `nmse_sr_db`, `nmse_rd_db` and `nmse_sd_db` are the same for the hops that the
+            receiver estimates. A coded link adds `bler`, the share of wrong codewords, and
+            `goodput`, the correctly decoded message bits per tone and OFDM symbol. An estimator has
+            only the NMSE.
 
     Examples:
         >>> import unfolded

@@ -16,14 +16,27 @@ _MOST_KEYS_IN_A_LABEL = 2
 
 @dataclass(frozen=True)
 class Result:
-    """One metric at one SNR and iteration. A point's highest iteration is its final result.
+    """One row of results: the value of one metric at one SNR and one iteration.
+
+    `evaluate` and `read_results` return lists of these rows. The row with the highest iteration is
+    the receiver's final result at that SNR.
 
     Attributes:
-        settings: the overrides that differ from the defaults.
-        weights: where the weights came from; empty for a classical receiver.
-        recipe: the same for weights whose training differed only in its seed.
-        label: the name that you gave the receiver, if any.
-        config: every setting behind the row, defaults included, as {"link.pilots": 16, ...}.
+        link: The name of the link.
+        receiver: The name of the receiver.
+        snr_db: The signal-to-noise ratio in dB, as the link defines it.
+        iteration: The iteration that was scored, where 0 is the receiver's start.
+        metric: The name of the metric, such as "ber" or "nmse_db".
+        value: The measured value. It is in dB if the metric's name ends in `_db`.
+        ci_low: The lower end of the 95 % confidence interval, in the unit of `value`.
+        ci_high: The upper end of that interval.
+        blocks: The number of blocks that were simulated.
+        seed: The seed that fixed those blocks.
+        settings: The keys that differ from their defaults, as "key=value" separated by spaces.
+        weights: Where the weights came from. It is empty for a classical receiver.
+        recipe: A digest that is equal for weights whose training differed only in its seed.
+        label: The name that you gave the receiver in `evaluate`, if any.
+        config: Every setting behind the row, defaults included, as `{"link.pilots": 16, ...}`.
     """
 
     link: str
@@ -48,7 +61,7 @@ class Result:
 
     @property
     def overrides(self) -> dict[str, str]:
-        """`settings` by key. A file's name may hold spaces."""
+        """The keys that differ from their defaults, each with its value as text."""
         parts = re.split(r" (?=(?:\w+(?:\.\w+)+|precision|split)=)", self.settings)
         return dict(part.partition("=")[::2] for part in parts if part)
 

@@ -39,10 +39,15 @@ def write_results(path: Path, results: Sequence[Result]) -> None:
 
 
 def read_results(path: str | Path) -> Results:
-    """The `Result` rows that a run wrote, as `evaluate` returns them.
+    """Read the results that an earlier run wrote to its folder.
 
     Args:
-        path: a run's folder, or its `results.csv`. A spreadsheet may have saved it again.
+        path: The run's folder, or its `results.csv`. The file may have been saved again by a
+            spreadsheet.
+
+    Returns:
+        A list of `Result` rows, as `evaluate` returns it, with the methods `final()` and
+            `to_pandas()`.
     """
     path = Path(path, "results.csv") if Path(path).is_dir() else Path(path)
     text = read_text(path, 2**30)

@@ -31,23 +31,31 @@ def sionna_receiver(
     weights: Weights = "pretrained",
     antenna_rows: int | None = None,
 ) -> Any:
-    """A Sionna block in place of `PUSCHReceiver`: `bits = receiver(y, no)`, in the same shapes.
+    """Make a 5G uplink receiver that takes the place of Sionna's `PUSCHReceiver`.
 
-    It estimates and detects as `receive` does, and decodes with up to 20 iterations of Sionna's
-    belief propagation. After a call, `receiver.is_reliable` (batch, 1) holds the outcome of the
-    estimate's checks, and `receiver.passed_in_round` (batch, users) the round in which each
-    transport block passed its CRC: 0 is the first decoding, and -1 is never. No gradient passes
-    through it.
+    It estimates the channel and detects as `receive` does, and decodes with up to 20 iterations of
+    Sionna's belief propagation. It needs the `sionna` extra. No gradient passes through it.
 
     Args:
-        transmitter: the `PUSCHTransmitter` of all users, whom one receiver hears.
-        decoder_rounds: how often, at most, the decoder's LLRs go back into detection and channel
-            estimation. A code block that has passed its CRC is kept, and counts as known.
-        return_tb_crc_status: whether to return `bits, passed`, with `passed` (batch, users).
+        transmitter: The `PUSCHTransmitter` of all the users, whom one receiver hears.
+        decoder_rounds: The largest number of times that the decoder's LLRs are fed back into
+            detection and channel estimation. A code block that has passed its CRC is kept, and its
+            bits count as known.
+        return_tb_crc_status: Whether a call returns `bits, passed`, where `passed` (batch, users)
+            tells which transport blocks passed their CRC.
         input_domain: "freq" if `y` is a resource grid, or "time" if it holds samples.
-        l_min: with samples, the lag of the channel's first tap, which is 0 or negative.
-        weights: a file, "pretrained", or None for the untrained receiver.
-        antenna_rows: of the receiver's panel. By default it is taken as nearly square.
+        l_min: With samples, the lag of the channel's first tap in samples, which is 0 or negative.
+        weights: A weights file, "pretrained" for the shipped one, or None for no weights.
+        antenna_rows: The number of rows of the antenna panel. By default the panel is taken as
+            nearly square.
+
+    Returns:
+        A Sionna block, which is called as `bits = receiver(y, no)`. The resource grid `y` has the
+            shape (batch, 1, antennas, symbols, subcarriers), `no` is the noise variance, and `bits`
+            has the shape (batch, users, transport block size). After a call, `receiver.is_reliable`
+            (batch, 1) tells whether the channel estimate passed its checks, and
+            `receiver.passed_in_round` (batch, users) gives the round in which each transport block
+            passed its CRC, where 0 is the first decoding and -1 is never.
     """
     if not isinstance(transmitter, sionna("nr", _NAME).PUSCHTransmitter):
         raise InputError(f"{_NAME} takes a PUSCHTransmitter, not a {type(transmitter).__name__}")

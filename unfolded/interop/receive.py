@@ -62,22 +62,38 @@ def receive(
     weights: Weights = "pretrained",
     antenna_rows: int | None = None,
 ) -> Reception:
-    """Estimate the channel of OFDM slots with any pilots, and detect their data.
+    """Estimate the channel of your own OFDM slots, with any pilots, and detect their data.
 
-    It needs no statistics. It finds each stream's paths and frequency offset, follows a common
-    phase, and whitens interference. Where the estimate fails a check, its stated error grows,
-    `is_reliable` is false, and one `SettingsWarning` names the likely cause.
+    It runs the `adaptive` receiver, and needs neither a link nor the channel's statistics. It finds
+    each stream's paths and frequency offset, follows a phase that all streams share, and whitens
+    interference. Where the estimate fails a check, its stated error grows, `is_reliable` is false,
+    and one `SettingsWarning` names the likely cause. No gradient passes through it.
 
     Args:
-        received: complex tones (slots, antennas, symbols, tones), at any scale.
-        pilots: (slots or 1, streams, symbols, tones): the value that a stream sends, 0 where it is
-            silent, and NaN where that is unknown.
-        modulation: of the data, which have unit power and which NaN marks: one, or one for each
-            stream. Without it, only the places where every stream is known are used.
-        tones: each tone's distance from the carrier, in spacings, if they have gaps.
-        noise_variance: one value, (slots,) or (slots, antennas). More noise is still found.
-        weights: of `adaptive` on `mimo_uplink`: a file, "pretrained", or None for no weights.
-        antenna_rows: of the panel. By default it is taken as nearly square.
+        received: The complex tones after the FFT, of shape (slots, antennas, symbols, tones), from
+            the lowest frequency up. They may have any scale.
+        pilots: What each stream sends, of shape (slots or 1, streams, symbols, tones). An entry is
+            the pilot's value, 0 where the stream is silent, or NaN where the value is unknown.
+        modulation: The modulation of the data, such as "16qam", or a list with one for each stream.
+            NaN in `pilots` then marks data of unit power. Without it, nothing is detected, and only
+            the places where every stream is known are used.
+        tones: Each tone's distance from the carrier in subcarrier spacings, of shape (tones,). It
+            is needed only if the tones have gaps between them.
+        noise_variance: The noise power on one tone, at the scale of `received` and not in dB: one
+            value, (slots,) or (slots, antennas). More noise than this is still found, but less is
+            not, so leave it out if in doubt.
+        weights: A weights file of `adaptive` on `mimo_uplink`, "pretrained" for the shipped one, or
+            None for no weights.
+        antenna_rows: The number of rows of the antenna panel. By default the panel is taken as
+            nearly square.
+
+    Returns:
+        An object with five arrays, which are tensors if `received` is one and NumPy arrays
+            otherwise. `channel` (slots, streams, antennas, symbols, tones) is the estimate, and
+            `channel_variance` is the variance of its error, in the same shape. `llr` (slots,
+            streams, symbols, tones, bits) is log P(1) - log P(0) for each bit, or None without a
+            modulation. `noise_variance` (slots,) is the power of the noise and the interference.
+            `is_reliable` (slots,) is false where a check failed.
 
     Examples:
         >>> random = np.random.default_rng(0)

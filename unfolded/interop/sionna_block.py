@@ -23,19 +23,28 @@ def sionna_estimator(
     weights: Weights = "pretrained",
     antenna_rows: int | None = None,
 ) -> Any:
-    """A Sionna `BaseChannelEstimator`: `h_hat, err_var = estimator(y, no)`, in Sionna's shapes.
+    """Make a channel estimator that takes the place of one of Sionna's, for any pilot pattern.
 
-    It is `receive` on each receiver's antennas. With precoding, it gives the channel of each layer.
-    After a call, `estimator.is_reliable` (batch, receivers) holds the outcome of the checks. No
-    gradient passes through it.
+    It runs `receive` on each receiver's antennas. With precoding, it estimates the effective
+    channel of each stream. It needs the `sionna` extra. No gradient passes through it.
 
     Args:
-        resource_grid: a `ResourceGrid` with any pilot pattern, such as a `PUSCHTransmitter`'s.
-        modulation: of the data, which must have unit power: one, or one for each stream.
-        data_aided: whether to estimate from the detected data too, or from the pilots alone.
-        weights: a file, "pretrained", or None for the untrained receiver.
-        antenna_rows: of the receiver's panel. By default it is taken as nearly square; a wrong
-            shape costs about 1 dB.
+        resource_grid: A Sionna `ResourceGrid`, such as that of a `PUSCHTransmitter`.
+        modulation: The modulation of the data, or a list with one for each stream. The data must
+            have unit power.
+        data_aided: Whether the detected data also serve to estimate the channel. Otherwise only the
+            pilots do.
+        weights: A weights file, "pretrained" for the shipped one, or None for no weights.
+        antenna_rows: The number of rows of the antenna panel. By default the panel is taken as
+            nearly square. A wrong shape makes the estimate somewhat worse.
+
+    Returns:
+        A Sionna `BaseChannelEstimator`, which is called as `h_hat, err_var = estimator(y, no)`. The
+            resource grid `y` has the shape (batch, receivers, antennas, symbols, subcarriers), and
+            `no` is the noise variance. The estimate and the variance of its error both have the
+            shape (batch, receivers, antennas, transmitters, streams, symbols, effective
+            subcarriers). After a call, `estimator.is_reliable` (batch, receivers) tells whether the
+            estimate passed its checks.
     """
     ofdm = sionna("ofdm", _NAME)
     if not isinstance(resource_grid, ofdm.ResourceGrid):

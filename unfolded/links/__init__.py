@@ -29,12 +29,20 @@ def link_class(name: str | type[Link]) -> type[Link]:
 
 
 def make_link(name: str | type[Link], **settings: Any) -> Link:
-    """The link called `name`, or your own as its class or `package.module.Class`.
+    """Make a link, which simulates a transmission system from the bits to the received samples.
 
     Args:
-        name: `multi_relay`, `mobile_relay`, `sfbc_relay`, `ofdma_uplink`, `single_carrier_relay`,
-            `mimo_uplink` or `sparse_recovery`.
-        settings: its `link.` keys. The defaults are its paper's.
+        name: "multi_relay", "mobile_relay", "sfbc_relay", "ofdma_uplink", "single_carrier_relay",
+            "mimo_uplink" or "sparse_recovery". For a link of your own, give its class or its import
+            path, as "package.module.Class".
+        **settings: The link's keys without the prefix `link.`, such as `modulation="16qam"`. The
+            defaults are those of its paper, and `unfolded list NAME` shows them.
+
+    Returns:
+        The link. Its method `draw` simulates a batch of blocks.
+
+    Raises:
+        InputError: If a key is unknown, or the values do not work together.
 
     Examples:
         >>> make_link("multi_relay", pilots=32).grid

@@ -49,10 +49,20 @@ _BATCH_VALUES = 2**21
 
 
 class Link(Settings):
-    """A transmission system, from bits to received samples. Its fields are its settings.
+    """A simulated transmission system, from the bits to the received samples.
 
-    It is immutable. A subclass gives `grid`, `paths` and `transmit`; receivers then see it through
-    its `operator`.
+    `make_link` makes a built-in link, and `draw` simulates a batch of blocks. A block is the unit
+    that a receiver processes at once: one or more OFDM symbols with a channel of their own. A
+    link's fields are its `link.` keys. They cannot be changed, but `replace` makes a changed copy.
+
+    To write your own link, subclass this class, declare its keys as pydantic fields, and write
+    `grid`, `paths` and `transmit`. Receivers then see it through its `operator`.
+
+    Attributes:
+        operator: The link's `Operator` class. `link.operator(observation)` gives the linear model
+            of a batch.
+        snr_range_db: The lowest and highest SNR in dB that evaluation and training cover by
+            default.
 
     Examples:
         >>> from unfolded import make_link
@@ -110,7 +120,10 @@ class Link(Settings):
 
     @per_link
     def setting(self, key: str) -> Any:
-        """The value of a key that every link has, unless this one took the name for itself."""
+        """Return the value of one of the keys that every link has, such as "code_rate".
+
+        If a subclass has declared a field of that name for its own use, return the key's default.
+        """
         return getattr(self, key) if self._has_key(key) else Link.model_fields[key].default
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -121,55 +134,72 @@ class Link(Settings):
     @property
     @abstractmethod
     def grid(self) -> tuple[int, int]:
-        """(OFDM symbols, tones) that each antenna of the destination receives in one block."""
+        """The numbers of OFDM symbols and of tones that each receive antenna gets in one block."""
 
     @property
     def antenna_count(self) -> int:
+        """The number of receive antennas."""
         return 1
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
-        """Of one block's samples. Antennas, if there are several, come first."""
+        """The shape of one block's samples: `grid`, after an axis of antennas if it has several."""
         return self.grid if self.antenna_count == 1 else (self.antenna_count, *self.grid)
 
     @abstractmethod
     def transmit(
         self, symbols: Tensor, noise_variance: Tensor, random: Random
     ) -> tuple[Tensor, Tensor, Channels]:
-        """The simulator: the received samples (blocks, *sample_shape), the pilots, the channels.
+        """Simulate the transmitter, the channel and the noise for one batch. A subclass writes it.
 
         Args:
-            symbols: of unit power, (blocks, symbol_count).
-            noise_variance: of the destination, (blocks,).
-            random: the only source of chance that it may use.
+            symbols: The complex data symbols, of unit mean power and of shape
+                (blocks, symbol_count).
+            noise_variance: The variance of the destination's noise, of shape (blocks,).
+            random: The generator from which every random number must be drawn.
+
+        Returns:
+            The received samples (blocks, *sample_shape) in the time domain, the pilots (blocks,
+                ...), and a dict of the true channels that holds at least "end_to_end".
         """
 
     @abstractmethod
     def paths(self) -> tuple[list[Hop], bool]:
-        """The statistics of each path of the operator, and whether their steps are samples."""
+        """Describe the channel's statistics to the receivers. A subclass writes it.
+
+        A path is one transmitted signal with a channel of its own, such as that of one user.
+
+        Returns:
+            A `Hop` for each path, and whether the channel changes within an OFDM symbol. If it
+                does, the hops' steps are samples. Otherwise they are OFDM symbols.
+        """
 
     @property
     def symbol_count(self) -> int:
+        """The number of data symbols in one block. By default there is one on every tone."""
         return math.prod(self.grid)
 
     @property
     def noise_at_0_db(self) -> float:
-        """The destination's noise variance at an SNR of 0 dB: the link's noise convention."""
+        """The destination's noise variance at an SNR of 0 dB, which defines the link's SNR."""
         return 1.0
 
     @property
     def scored(self) -> tuple[slice, slice]:
-        """The parts of the symbols, and of the channels' last axis, that metrics count."""
+        """The slices of the data symbols, and of the channels' last axis, that metrics count."""
         return slice(None), slice(None)
 
     @property
     def coded_symbols(self) -> np.ndarray:
-        """The places (senders, symbols) of the symbols that each sender's codewords fill."""
+        """The indices of the data symbols that each sender's codewords fill, (senders, symbols)."""
         return np.arange(self.symbol_count)[self.scored[0]][None]
 
     @property
     def sent_energy(self) -> float:
-        """What the sources put on the tones of one block, pilots included. Relays do not count."""
+        """The energy that the sources send in one block, with the pilots and without the relays.
+
+        Its unit is the energy of one data symbol of unit power. Eb/N0 is computed from it.
+        """
         return math.prod(self.grid)
 
     @cached_property
@@ -178,7 +208,7 @@ class Link(Settings):
 
     @property
     def block_values(self) -> int:
-        """About how many numbers the largest array of one block holds."""
+        """Roughly how many numbers the largest array of one block holds. It limits batch sizes."""
         paths, within_symbol = self.paths()
         per_path = max(path.taps for path in paths) * 4 if within_symbol else len(paths)
         return math.prod(self.sample_shape) * len(paths) * per_path
@@ -189,14 +219,19 @@ class Link(Settings):
 
     @cached_property
     def batch_size(self) -> int:
-        """Blocks to process at once. It depends on the link alone, so receivers share batches."""
+        """The number of blocks that `evaluate` processes at once.
+
+        It depends on the link alone, so one seed gives every receiver the same blocks.
+        """
         values = max(self.block_values, self.symbol_count * len(self.constellation.points))
         return max(1, min(_BATCH_SAMPLES // math.prod(self.sample_shape), _BATCH_VALUES // values))
 
     def noise_variance(self, snr_db: Tensor) -> Tensor:
+        """Convert SNRs in dB to the destination's noise variances, in the same shape."""
         return self.noise_at_0_db * 10 ** (-(snr_db + snr_offset_db(self)) / 10)
 
     def snr_db(self, noise_variance: Tensor) -> Tensor:
+        """Convert the destination's noise variances to SNRs in dB, in the same shape."""
         return -10 * torch.log10(noise_variance / self.noise_at_0_db) - snr_offset_db(self)
 
     @per_link
@@ -233,16 +268,24 @@ class Link(Settings):
         precision: Precision = "single",
         device: str | torch.device = "cpu",
     ) -> tuple[Observation, Truth]:
-        """A batch at one SNR, or at one SNR for each block.
+        """Simulate a batch of blocks.
 
         Args:
-            blocks: how many.
-            snr_db: a number, or (blocks,).
-            seed: with `split`, `step` and `rank`, it fixes the bits, channels and noise, whatever
-                the SNR.
-            bits: your own, such as codewords, (blocks, symbol_count·bits a symbol).
-            split: `train`, `validation` or `test`, which never share a block.
-            precision: `single` or `double`. Both draw the same blocks.
+            blocks: The number of blocks.
+            snr_db: The SNR in dB: one number, or a tensor of shape (blocks,).
+            seed: Together with `split`, `step` and `rank`, it fixes the bits, the channels and the
+                noise. Another SNR only scales the same noise.
+            bits: Your own bits in place of random ones, such as codewords, of shape
+                (blocks, symbol_count · bits per symbol).
+            split: "train", "validation" or "test". Two splits never share a block.
+            step: The number of the batch. Count it up to draw new blocks with the same seed.
+            rank: The number of the process, in distributed training.
+            precision: "single" or "double". Both draw the same blocks.
+            device: The device on which the tensors are made.
+
+        Returns:
+            The `Observation`, which a receiver is given, and the `Truth`, which it is scored
+                against.
         """
         blocks, most = plain(blocks), max(1, _MAX_VALUES_A_DRAW // self.block_values)
         if not isinstance(blocks, int) or not 1 <= blocks <= most:
@@ -285,31 +328,45 @@ class Link(Settings):
 
     @cached_property
     def design_start(self) -> dict[str, np.ndarray]:
-        """The classical value of each `learnable`."""
+        """The classical value of each of the link's `learnable` methods, by name."""
         declared = declared_by(type(self))
         return {name: as_array(each.start(self), each.kind) for name, each in declared.items()}
 
     def transmitter(self, noise_variance: Tensor) -> dict[str, Tensor]:
-        """What the design comes to once each node's power is fixed. `simulate` exports this."""
+        """Return the transmitter's pilots and powers by name, as `unfolded simulate` exports them.
+
+        By default these are the values in use of the link's `learnable` methods. A link overrides
+        it to give them after each node's power has been normalised. The tensors follow the device
+        and the precision of `noise_variance` (blocks,).
+        """
         return {name: getattr(self, name)(noise_variance) for name in self.design_start}
 
     def radiate(self, nodes: Callable[[], dict[str, Tensor]]) -> None:
-        """Tell `emissions` what each node sends: (blocks, ..., a symbol's samples with its prefix).
+        """Report what each node sends, so that its power and peaks can be measured.
 
-        Call it in `transmit`. `nodes` runs only if the samples are asked for.
+        Call it in `transmit`.
+
+        Args:
+            nodes: A function that returns each node's samples by name, of shape (blocks, ...,
+                samples of one OFDM symbol with its prefix). It is called only when `emissions` asks
+                for the samples.
         """
         radiate(nodes)
 
     def emissions(
         self, blocks: int, snr_db: float, seed: int = 0, **keys: Any
     ) -> dict[str, Tensor]:
-        """The samples that each node sends in the blocks of `draw`, prefixes included."""
+        """Return the samples that each node sends, by the node's name.
+
+        The arguments are those of `draw`, and give the same blocks. Each tensor has the shape
+        (blocks, ..., samples of one OFDM symbol with its prefix).
+        """
         with listening() as heard:
             self.draw(blocks, snr_db, seed, **keys)
         return heard
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some settings changed."""
+        """Return a copy with the given keys changed, which is checked as a new link is."""
         kept = {"design": self.design_in_use} if self.design_in_use else {}
         return super().replace(**kept | changes)
 
@@ -338,18 +395,20 @@ class Link(Settings):
         }
 
     def with_doppler(self, factor: float) -> Self:
-        """This link with every Doppler shift multiplied by `factor`."""
+        """Return a copy of this link in which every Doppler shift is multiplied by `factor`."""
         shifts = {key: value for key, value in self if key.startswith("doppler")}
         if not shifts or self.channel_file:
             raise InputError(f"the Doppler of {self.name} cannot be scaled: it has none to set")
         return self.replace(**{key: np.multiply(value, factor) for key, value in shifts.items()})
 
     def hop(self, taps: int, dopplers: tuple[float, ...] = (), steps: int = 1) -> Hop:
-        """A hop from `channel_file` or `profile`, over `steps` instants.
+        """Make a `Hop` from the link's `channel_file` or, without one, from its delay `profile`.
 
         Args:
-            taps: the length of the exponential and uniform profiles.
-            dopplers: the largest shift of each end that moves, in cycles a step.
+            taps: The number of taps of the exponential and uniform profiles. Other profiles and
+                files have their own length.
+            dopplers: The largest Doppler shift of each end that moves, in cycles per step.
+            steps: The number of instants, samples or OFDM symbols, at which the channel is drawn.
         """
         return self.channel_source.hop(taps, dopplers, steps)
 

@@ -37,13 +37,25 @@ class _Blocks:
 
 @dataclass(unsafe_hash=True)
 class Observation(_Blocks):
-    """All that a real receiver knows about a batch of blocks.
+    """Everything that a real receiver knows about a batch of blocks.
+
+    `Link.draw` returns it beside the `Truth`, and a receiver is called with it.
+    `observation.to(device)` makes a copy on another device.
 
     Attributes:
-        link: the settings and statistics that the receiver assumes.
-        samples: received samples without prefixes, (blocks, OFDM symbols, samples).
-        pilots: the known training, (blocks, ...).
-        noise_variance: of the destination's own noise, (blocks,).
+        link: The link, whose settings and statistics the receiver assumes.
+        samples: The complex received samples in the time domain, without their cyclic prefixes, of
+            shape (blocks, OFDM symbols, samples). With several antennas the shape is
+            (blocks, antennas, OFDM symbols, samples).
+        pilots: The known pilots, of shape (blocks, ...). The link's docstring gives the other axes.
+        noise_variance: The variance of the destination's own noise in one sample, of shape
+            (blocks,). It is linear, not in dB, and leaves out the noise that relays forward.
+
+    Examples:
+        >>> import unfolded
+        >>> observation, _ = unfolded.make_link("multi_relay").draw(blocks=8, snr_db=20)
+        >>> tuple(observation.samples.shape), tuple(observation.noise_variance.shape)
+        ((8, 1, 128), (8,))
     """
 
     link: Link
@@ -54,19 +66,28 @@ class Observation(_Blocks):
 
 @dataclass
 class Truth(_Blocks):
-    """What was sent and what it passed through. Only oracles, losses and metrics may read it.
+    """What was sent in a batch of blocks, and the channels that it passed through.
+
+    `Link.draw` returns it beside the `Observation`. Only losses, metrics, the oracles and
+    `true_channel` read it, so no other receiver can use it by accident.
 
     Attributes:
-        bits: (blocks, symbols, bits a symbol).
-        symbols: (blocks, symbols).
-        channels: `end_to_end`, and `sr`, `rd` or `sd` where a link has them. Its docstring and
-            its page give the shapes.
-        scored_symbols, scored_steps: the parts of the symbol axis, and of the channels' last
-            axis, that count. Overlapping frames leave their edges to their neighbours.
-        messages: (blocks, codewords, bits), if the link's code made the bits.
-        offsets: each block's `frequency` and `timing`, if the link has offsets.
-        rows, pool: with `link.channel_file`, the realisations (blocks, n) that each block uses,
-            and how many its split has.
+        bits: The bits that were sent, of shape (blocks, symbols, bits per symbol).
+        symbols: The complex data symbols, of unit mean power and of shape (blocks, symbols).
+        channels: The true channels by name. Every link has `end_to_end`, and some have `sr` (source
+            to relay), `rd` (relay to destination) or `sd` (source to destination). The link's
+            docstring gives their shapes.
+        scored_symbols: The slice of the symbol axis that metrics count. Overlapping frames leave
+            their edges to their neighbours.
+        scored_steps: The slice of the channels' last axis that metrics count.
+        messages: The bits before encoding, of shape (blocks, codewords, message bits), or None if
+            the link's code did not make the bits.
+        code: The link's error-correcting code, or None.
+        offsets: Each block's `frequency` offset in subcarrier spacings and `timing` offset in
+            samples, or None if the link has no offsets.
+        rows: With `link.channel_file`, the indices (blocks, n) of the n realisations that each
+            block uses.
+        pool: With `link.channel_file`, the number of realisations in the split.
     """
 
     bits: Tensor

@@ -39,16 +39,21 @@ class Declared:
 def learnable(
     kind: Kind = "positive", pace: float = 1.0
 ) -> Callable[[Callable[[LinkT], Any]], Callable[[LinkT, Tensor], Tensor]]:
-    """Declare a value of a link that `trainer.design=true` may learn.
+    """Declare a value of a link's transmitter, such as a pilot power, that training may learn.
 
-    The method that it decorates returns the classical value, a number or an array. Calling
-    `self.name(like)` then gives the value in use, on the device and in the precision of `like`.
-    Keep each node's power fixed where you use it: training raises whatever it can.
+    Put this decorator on a method of your `Link` that returns the classical value, as a number or
+    an array. After that, `self.name(like)` gives the value in use as a tensor, on the device and in
+    the precision of the tensor `like`. That is the classical value until `trainer.design=true`
+    learns another or `link.design` loads one.
+
+    Normalise each node's power where you use the value. Otherwise training will lower the error
+    rate simply by sending more power.
 
     Args:
-        kind: `positive` values are learned as logarithms, `fraction`s as log-odds. A
-            `nonnegative` one is positive or 0, and an entry that starts at 0 stays there.
-        pace: multiplies the learning rate. Arrays of many entries need less than 1.
+        kind: The range of the value. A "positive" value is learned as its logarithm, and a
+            "fraction" between 0 and 1 as its log-odds. A "nonnegative" value is positive or 0, and
+            an entry that starts at 0 stays there. A "real" or "complex" value is learned as it is.
+        pace: A factor on the learning rate. Arrays of many entries need less than 1.
 
     Examples:
         >>> from unfolded import Link

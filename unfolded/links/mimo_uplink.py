@@ -42,7 +42,9 @@ def panel_rows(antennas: int) -> int:
 
 
 class MimoUplink(Link):
-    """Users with one antenna each send a slot to a panel. Each tone is multiplied by its gain.
+    """Several users send a 5G slot on the same tones to a base station with an antenna array.
+
+    Each user has one antenna, and the channel multiplies each tone by a gain.
 
     With `training=orthogonal`, the users take turns on the tones of the `pilot_symbols`. With
     `dmrs`, each sends a port of 5G's reference signal from each of them on. With `superimposed`,

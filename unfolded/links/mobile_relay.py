@@ -88,13 +88,15 @@ def _on_first_path(values: Tensor) -> Tensor:
 
 
 class MobileRelay(Link):
-    """One amplify-and-forward relay on mobile-to-mobile hops, with training at source and relay.
+    """A moving relay amplifies an OFDM signal, and source and relay both add pilots to it.
 
     `training` is `optimal` (C1-C3), `random_phase` (type 1) or `random` (type 2); the
     random ones repeat after `training_period` samples, if that is given. Powers are those of (4)
     and (6), for data of power 1. With `relay_power`, the relay trains with what forwarding leaves.
     Pilots: (blocks, 2, samples), the source's then the relay's. Channels: `end_to_end`, `sr` and
     `rd`, each (blocks, taps, samples), without the relay's gain.
+
+    Paper: zhang2012.
     """
 
     name: ClassVar[str] = "mobile_relay"

@@ -83,12 +83,16 @@ class MultiRelayOperator(Operator["MultiRelay"]):
 
 
 class MultiRelay(Link):
-    """K amplify-and-forward relays, with partial data-dependent superimposed training.
+    """One OFDM symbol passes through several amplify-and-forward relays, over fast fading.
+
+    The pilots are added on top of the data, which are scaled down on the pilots' tones.
 
     `taps_sr` and `taps_rd` have one entry for each relay. Dopplers are in cycles a block.
     `relay_powers` are the p_k of (6); by default the relays share a power of 1 equally.
     Pilots: (blocks, pilots), or with a design (blocks, subcarriers). Channels: `end_to_end`
     (blocks, taps, samples), gains included.
+
+    Paper: he2012.
     """
 
     name: ClassVar[str] = "multi_relay"

@@ -85,7 +85,9 @@ class OfdmaUplinkOperator(Operator["OfdmaUplink"]):
 
 
 class OfdmaUplink(Link):
-    """Users on adjacent subbands, each with its own channel. A block is one frame.
+    """Users send on adjacent subbands, and add weak pilots over the whole band to their data.
+
+    A block is one frame, and each user has a channel of its own.
 
     The `overlap` symbols at each edge are scored by the neighbouring frames. With
     `training=multiplexed`, each user has `multiplexed_pilots` unit pilots and no superimposed
@@ -93,6 +95,8 @@ class OfdmaUplink(Link):
     is one value, or one for each user.
     Samples: (blocks, symbols, samples). Pilots: (blocks, users, tones).
     Channels: `end_to_end` (blocks, users, taps, symbols).
+
+    Paper: zhang2009.
     """
 
     name: ClassVar[str] = "ofdma_uplink"

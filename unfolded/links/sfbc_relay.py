@@ -122,7 +122,7 @@ class Levels(NamedTuple):
 
 
 class SfbcRelay(DirectPathLink):
-    """Two phases: the base station sends to relay and user, then the relay forwards.
+    """A base station sends Alamouti-coded OFDM to a user, directly and then through a relay.
 
     `snr_db` is the direct link's Eb/N0. `taps` sizes the exponential and uniform profiles only.
     `relay_power` is the share of the paper's power that the relay sends, so 0 leaves the direct
@@ -131,6 +131,8 @@ class SfbcRelay(DirectPathLink):
     Samples: (blocks, 2 phases, samples). Pilots: (blocks, pilots), all 1; with a design or a lower
     `relay_power` (blocks, 2 antennas, pilots). Channels: `end_to_end` (αΓ·h_ru) and `sd`,
     each (blocks, 2 antennas, tones).
+
+    Paper: neves2012.
     """
 
     name: ClassVar[str] = "sfbc_relay"

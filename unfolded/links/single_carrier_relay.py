@@ -160,7 +160,9 @@ def _by_symbol(groups: list[Tensor]) -> Tensor:
 
 
 class SingleCarrierRelay(DirectPathLink):
-    """Protocol I over static channels. A block is one channel draw with all of its frames.
+    """Relays take turns to repeat a source's single-carrier blocks, over static channels.
+
+    This is the paper's protocol I. A block is one channel draw with all of its frames.
 
     Each relay's turn has `training_blocks` frames with pilots, then `data_blocks` without; a
     frame has two slots. `placement` is `optimal` (6) or `first_slot` (15). `snr_db` is the
@@ -170,6 +172,8 @@ class SingleCarrierRelay(DirectPathLink):
     Samples: (blocks, relays·frames·2, samples). Pilots: (blocks, pilots), or with a design or a
     lower `relay_power` the tones of a training frame, (blocks, 2, tones).
     Channels: `end_to_end` and `sd`, each (blocks, relays, pilots) taps, one row for each turn.
+
+    Paper: lalos2010.
     """
 
     name: ClassVar[str] = "single_carrier_relay"

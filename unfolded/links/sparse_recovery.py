@@ -37,7 +37,7 @@ class SparseRecoveryOperator(Operator["SparseRecovery"]):
 
 
 class SparseRecovery(Link):
-    """The problem y = A·x + n, with a sparse x and one matrix A for all blocks. It has no bits.
+    """A sparse vector x is to be recovered from y = A·x + n, with a fixed A. There are no bits.
 
     Each entry of x is N(0, 1) with the probability `active`, and else 0. The entries of A are
     N(0, 1/`measurements`), drawn from `matrix_seed`; a `condition_number` then spaces its singular

@@ -19,12 +19,15 @@ from unfolded.unfolding.values import Layer
 
 
 class Adaptive(Receiver):
-    """Works out each block's gain, noise, Doppler and offsets, and adapts its prior to the block.
+    """Iterates as `soft` does, but works out the channel's statistics from each block itself.
 
-    The link's operator says which of two forms runs. On one antenna, each `Estimate.conditions`
-    holds `gain`, `noise_variance`, `frequency_offset`, `timing_offset` and `doppler`. The last
-    one also holds `is_reliable`, and states its `channel_variance`. Where users share the tones of
-    an array, it reads the noise level and none of the statistics.
+    The link's operator says which of two forms runs. On one antenna, it also works out the gain,
+    the noise and the offsets, and each `Estimate.conditions` holds `gain`, `noise_variance`,
+    `frequency_offset`, `timing_offset` and `doppler`. The last estimate also holds `is_reliable`,
+    and states its `channel_variance`. Where users share the tones of an array, it reads the noise
+    level and none of the statistics.
+
+    Paper: none of its own. It fits variances as MacKay does, Neural Computation 4(3), 1992.
     """
 
     name = "adaptive"

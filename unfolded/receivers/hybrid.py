@@ -44,7 +44,10 @@ def _finish(operator: SingleCarrierRelayOperator, direct: Tensor, relayed: Tenso
 
 
 class TrainingLeastSquares(Receiver):
-    """Algorithm 1: both channels from the pilots, (8)-(10)."""
+    """Estimates the direct and the relayed channel from the pilots by least squares.
+
+    Paper: lalos2010, algorithm 1, equations (8) to (10).
+    """
 
     name = "training_ls"
     links = (SingleCarrierRelay,)
@@ -61,7 +64,10 @@ class TrainingLeastSquares(Receiver):
 
 
 class Hybrid(Receiver):
-    """Algorithm 2: the direct channel from the pilots, the relayed one from correlation (14)."""
+    """Estimates the direct channel from pilots, and the relayed one from the data's correlation.
+
+    Paper: lalos2010, algorithm 2, equation (14).
+    """
 
     name = "hybrid"
     links = (SingleCarrierRelay,)
@@ -80,7 +86,10 @@ class RefinedOptions(ReceiverOptions):
 
 
 class HybridRefined(Receiver):
-    """Algorithm 3: `hybrid`, with the direct channel's amplitude taken from correlation (17)."""
+    """Runs `hybrid`, but also takes the direct channel's amplitude from the data's correlation.
+
+    Paper: lalos2010, algorithm 3, equation (17).
+    """
 
     name = "hybrid_refined"
     links = (SingleCarrierRelay,)

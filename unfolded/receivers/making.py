@@ -29,16 +29,23 @@ def make_receiver(
     link: Link | None = None,
     **options: Any,
 ) -> Any:
-    """The receiver, estimator or detector called `name`, or your own class or `module.Class`.
+    """Make a receiver, an estimator or a detector from its name.
 
     Args:
-        name: such as `vi`, `soft:pretrained` or `lmmse+ep`.
-        weights: a file or "pretrained". They bring their own depth and options, and leave the
-            receiver in evaluation mode. Without them it is classical. In a chain they go to each
-            part that they fit.
-        link: to have the fit checked now. "pretrained" needs it, and follows its modulation.
-        options: its `receiver.` keys, such as `iterations`. A chain also takes those of its parts,
-            as the dicts `estimator` and `detector`.
+        name: A name from `unfolded list`, such as "vi"; a name with weights, such as
+            "soft:pretrained"; or an estimator and a detector, such as "lmmse+ep". For a method of
+            your own, give its class or its import path, as "module.Class".
+        weights: A weights file, or "pretrained" for the shipped one. Weights bring their own depth
+            and options, and leave the receiver in evaluation mode. In a chain they go to each part
+            that they fit. Without weights the receiver is the classical algorithm.
+        link: If given, the receiver is checked against this link at once. "pretrained" needs it,
+            because the link and its modulation decide which file is loaded.
+        **options: The receiver's keys without the prefix `receiver.`, such as `iterations=3`. A
+            chain also takes the options of its parts, as the dicts `estimator` and `detector`.
+
+    Returns:
+        A PyTorch module. Call a receiver or an estimator with an `Observation` to get a list with
+            the result of each iteration. A detector runs behind an estimator: see `chain`.
 
     Examples:
         >>> make_receiver("vi", iterations=3).depth
@@ -64,14 +71,20 @@ def chain(
     *,
     link: Link | None = None,
 ) -> Receiver:
-    """The receiver that gives the channel of `estimator`, and its stated error, to `detector`.
+    """Join an estimator and a detector into one receiver, which is called a chain.
 
-    The result holds its parts as `.estimator` and `.detector`. It goes wherever a receiver does.
+    The detector is given the estimator's channel and the variance of its error. The chain's
+    iterations are those of the estimator, followed by those of the detector.
 
     Args:
-        estimator: a name, "name:weights", a class or an instance. A whole receiver will do.
-        detector: the same, of a detector.
-        link: to have the fit checked now. "name:pretrained" needs it.
+        estimator: A name, "name:weights", a class or an instance. A whole receiver may also stand
+            here, and then only its channel estimate is used.
+        detector: A detector, in any of the same forms.
+        link: If given, both parts are checked against this link at once. "name:pretrained" needs
+            it.
+
+    Returns:
+        A receiver, which holds its parts as `.estimator` and `.detector`.
 
     Examples:
         >>> chain("lmmse", "ep").name

@@ -44,7 +44,7 @@ class Oracle(Receiver):
 
 
 class PerfectCsi(Oracle):
-    """The paper's detector, given the true channel."""
+    """Gives the true channel to the link's linear detector, as a reference for the error rate."""
 
     name = "perfect_csi"
     Options = DetectorOptions
@@ -61,13 +61,17 @@ class PerfectCsi(Oracle):
 
 
 class GenieOptions(ReceiverOptions):
-    """`estimator=pilot_data` is neves2012's perfect-data variant."""
+    """`estimator=pilot_data` gives the true data to the estimator of neves2012, on `sfbc_relay`."""
 
     estimator: Literal["lmmse", "pilot_data"] = "lmmse"
 
 
 class Genie(Oracle):
-    """The LMMSE channel given the true data; the matched filter given all else that is true."""
+    """Estimates the channel given the true data, and detects each symbol given everything else.
+
+    It is a reference. Its channel is the linear MMSE estimate, and its detector is the matched
+    filter of the true channel after the other true symbols have been cancelled.
+    """
 
     name = "genie"
     Options = GenieOptions

@@ -44,7 +44,7 @@ class SoftState(State):
 
 
 class Soft(Receiver, Cancellation):
-    """Estimates the channel from pilots and soft symbols, then cancels interference and detects.
+    """Estimates the channel from pilots and soft decisions, cancels interference, and repeats.
 
     Each layer, in turn:
 
@@ -54,6 +54,8 @@ class Soft(Receiver, Cancellation):
     3. removes each tone's own influence from its channel, so that a wrong decision cannot
        confirm itself;
     4. cancels interference and equalises, with the channel's error added to the noise.
+
+    Paper: none of its own. It builds on expectation propagation (Minka, UAI 2001).
     """
 
     name = "soft"

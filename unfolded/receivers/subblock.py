@@ -109,7 +109,9 @@ class _MobileReceiver(Receiver):
 
 
 class SubblockOptions(DetectorOptions):
-    """`smoothing=linear` is the interpolation baseline."""
+    """`smoothing` joins the subblocks' estimates by a polynomial of degree `polynomial_order`, or
+    by linear interpolation.
+    """
 
     smoothing: Literal["polynomial", "linear"] = "polynomial"
     polynomial_order: Annotated[int, Field(ge=0, le=16)] = 2
@@ -120,7 +122,10 @@ class SubblockOptions(DetectorOptions):
 
 
 class SubblockLeastSquares(_MobileReceiver):
-    """Least squares in subblocks (11), (21), polynomial smoothing, and subblock detection."""
+    """Estimates the channel by least squares in short subblocks, and smooths it over the block.
+
+    Paper: zhang2012, equations (11) and (21).
+    """
 
     name = "subblock_ls"
     trainable = False
@@ -167,7 +172,10 @@ class SubblockLeastSquares(_MobileReceiver):
 
 
 class DecisionFeedback(SubblockLeastSquares):
-    """`subblock_ls`, repeated after the detected data are cancelled (35)."""
+    """Repeats `subblock_ls` after subtracting the detected data, which disturb the pilots.
+
+    Paper: zhang2012, equation (35).
+    """
 
     name = "decision_feedback"
     trainable = True
@@ -199,14 +207,19 @@ class DecisionFeedback(SubblockLeastSquares):
 
 
 class BemOptions(DetectorOptions):
-    """`functions` defaults to as many as cover the Doppler, and the training can tell apart."""
+    """`oversampling` divides the spacing of the exponentials' frequencies. `functions` is their
+    number: by default as many as cover the Doppler and as the pilots can tell apart.
+    """
 
     oversampling: Annotated[int, Field(ge=1, le=32)] = 2
     functions: Annotated[int, Field(ge=1, le=64)] | None = added(None)
 
 
 class BemLeastSquares(_MobileReceiver):
-    """Baseline: one least-squares fit of an oversampled exponential basis to the whole block."""
+    """Fits oversampled complex exponentials to the whole block's channel by least squares.
+
+    Paper: zhang2012, as a baseline.
+    """
 
     name = "bem_ls"
     Options = BemOptions

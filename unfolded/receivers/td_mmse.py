@@ -26,15 +26,20 @@ def equivalent_profile(link: SfbcRelay, noise_variance: Tensor) -> Tensor:
 
 
 class TdMmseOptions(ReceiverOptions):
-    """`filter` is `diagonal` (9), or `full` (14), which allows for the relay's αΓ. `noise` is the
-    `mean` (15) of the second phase's noise, or (6), `conditioned` on the estimated channel."""
+    """`filter` is the paper's `diagonal` filter (9), or the `full` one (14), which allows for the
+    relay's gain αΓ. `noise` takes the second phase's noise at its `mean` (15), or `conditioned` on
+    the estimated channel (6).
+    """
 
     filter: Literal["diagonal", "full"] = "diagonal"
     noise: Literal["mean", "conditioned"] = added("mean")
 
 
 class TdMmse(Receiver):
-    """Least squares on the pilots (7), the MMSE filter (9) or (14), and joint combining."""
+    """Filters the pilots' least-squares estimate by MMSE over the taps, and combines both phases.
+
+    Paper: neves2012, equations (7), and (9) or (14).
+    """
 
     name = "td_mmse"
     trainable = False
@@ -98,13 +103,16 @@ def codeword_least_squares(
 
 
 class PilotDataOptions(TdMmseOptions):
-    """`decisions` for the data iteration come from `both` phases, or from the `relay`'s alone."""
+    """`decisions` says whether the data are detected from `both` phases or the `relay`'s alone."""
 
     decisions: Literal["both", "relay"] = added("both")
 
 
 class PilotData(TdMmse):
-    """`td_mmse`, then the relay's channel again with the decisions as pilots (17), (20), (21)."""
+    """Runs `td_mmse`, and estimates the relay's channel again with the decisions as extra pilots.
+
+    Paper: neves2012, equations (17), (20) and (21).
+    """
 
     name = "pilot_data"
     trainable = True

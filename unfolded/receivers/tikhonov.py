@@ -55,7 +55,10 @@ def expand(operator: MultiRelayOperator, coefficients: Tensor) -> Tensor:
 
 
 class LeastSquares(Receiver):
-    """Unregularised least squares on the pilot tones, then the LMMSE detector (28)."""
+    """Fits the channel to the pilot tones by plain least squares, and detects with linear MMSE.
+
+    Paper: he2012, with the detector (28).
+    """
 
     name = "ls"
     links = (MultiRelay,)
@@ -68,9 +71,11 @@ class LeastSquares(Receiver):
 
 
 class TikhonovOptions(ReceiverOptions):
-    """`penalty` is λ; without it, each block takes its L-curve's corner. `penalty_matrix` is L,
-    with a column for each of the N_b·L_e coefficients, taps running fastest. `difference`
-    penalises the change between neighbouring basis functions."""
+    """`penalty` is the regularisation weight λ. Without it, each block takes the corner of its
+    L-curve. `penalty_matrix` is the regularisation matrix L, with a column for each channel
+    coefficient and the taps running fastest; `difference` penalises the change between
+    neighbouring basis functions.
+    """
 
     penalty: Annotated[float, Field(gt=0, le=1e6)] | None = None
     penalty_matrix: Literal["identity", "difference"] | Matrix = "identity"
@@ -84,7 +89,10 @@ class TikhonovOptions(ReceiverOptions):
 
 
 class Tikhonov(Receiver):
-    """Tikhonov-regularised least squares (25)-(26), then the LMMSE detector (28)."""
+    """Fits the channel to the pilots by regularised least squares, and detects with linear MMSE.
+
+    Paper: he2012, equations (25), (26) and (28).
+    """
 
     name = "tikhonov"
     trainable = False

@@ -88,13 +88,16 @@ class VIState(State):
 
 
 class VIOptions(TikhonovOptions):
-    """`threshold` is ε of the stopping rule, which an unfolded receiver does not use."""
+    """`threshold` is ε of the paper's stopping rule, which an unfolded receiver does not use."""
 
     threshold: Annotated[float, Field(ge=0, le=1)] = 1e-4
 
 
 class VariationalInference(Tikhonov):
-    """Variational inference (41), (42) and (46), started from `tikhonov`."""
+    """Starts from `tikhonov`, and updates channel and data in turn by variational inference.
+
+    Paper: he2012, equations (41), (42) and (46).
+    """
 
     name = "vi"
     trainable = True

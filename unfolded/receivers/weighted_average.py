@@ -52,7 +52,10 @@ class _UplinkReceiver(Receiver):
 
 
 class SingleSymbol(_UplinkReceiver):
-    """Each symbol's own estimate (14), with no averaging."""
+    """Estimates the channel from each OFDM symbol's own pilots, with no averaging.
+
+    Paper: zhang2009, equation (14).
+    """
 
     name = "single_symbol"
     trainable = False
@@ -64,7 +67,10 @@ class SingleSymbol(_UplinkReceiver):
 
 
 class TimeAverage(_UplinkReceiver):
-    """Baseline: the plain mean of (14) over the frame, as if the channel were constant."""
+    """Averages the estimates of `single_symbol` over the frame, as if the channel were constant.
+
+    Paper: zhang2009, as a baseline.
+    """
 
     name = "time_average"
     trainable = False
@@ -77,7 +83,10 @@ class TimeAverage(_UplinkReceiver):
 
 
 class MultiplexedPilots(_UplinkReceiver):
-    """Baseline: in each symbol, the LMMSE estimate of a user's taps from its own pilot tones."""
+    """Estimates each user's taps in each OFDM symbol by linear MMSE, from tones kept for pilots.
+
+    Paper: zhang2009, as a baseline.
+    """
 
     name = "fdm_pilots"
     trainable = False
@@ -100,7 +109,9 @@ def _pilot_rows(link: OfdmaUplink) -> tuple[np.ndarray, np.ndarray]:
 
 
 class BasisOptions(ReceiverOptions):
-    """`basis_order` is Q. By default it is the smallest even one that covers the Doppler."""
+    """`basis_order` is the order Q of the Fourier series. By default it is the smallest even one
+    that covers the Doppler.
+    """
 
     basis_order: Annotated[int, Field(ge=0)] | None = None
 
@@ -124,7 +135,10 @@ def _fourier_basis(order: int, symbols: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class WeightedAverage(_UplinkReceiver):
-    """(14) fitted to a Fourier basis over the frame (15)-(18), then zero forcing (32)-(34)."""
+    """Fits a Fourier series in time to the `single_symbol` estimates, and detects by zero forcing.
+
+    Paper: zhang2009, equations (15) to (18) and (32) to (34).
+    """
 
     name = "weighted_average"
     trainable = False
@@ -170,7 +184,10 @@ class CancellationOptions(BasisOptions):
 
 
 class StCancellation(WeightedAverage):
-    """`weighted_average`, then the samples that pilots disturb rebuilt from decisions (35)-(36)."""
+    """Runs `weighted_average`, and rebuilds from decisions the samples that the pilots disturb.
+
+    Paper: zhang2009, equations (35) and (36).
+    """
 
     name = "st_cancellation"
     trainable = True

@@ -36,13 +36,25 @@ Point = tuple[Any, Result]
 def plot(
     rows: Iterable[Result], x: str | None = None, metric: str | Sequence[str] | None = None
 ) -> "Figure":
-    """A Matplotlib figure of `rows`, with their 95 % intervals. Seeds are averaged.
+    """Plot results with their 95 % confidence intervals, as one curve for each receiver.
+
+    Rows that differ only in their seed are averaged.
 
     Args:
-        rows: from `evaluate` or `read_results`. Add lists to show several.
-        x: `snr_db`, `iteration`, `seed` or any setting, such as `link.doppler_rd`. By default it
-            is the SNR, or at a single SNR the one setting that varies.
-        metric: one name or several, with a panel each. By default `ber` and `nmse_db`.
+        rows: The rows from `evaluate` or `read_results`. Join lists with `+` to show several runs.
+        x: The horizontal axis: "snr_db", "iteration", "seed" or any key, such as "link.pilots". By
+            default it is the SNR or, if there is only one SNR, the one setting that varies.
+        metric: The name of a metric, or a list of names, each of which gets a panel. By default
+            these are "ber" and "nmse_db".
+
+    Returns:
+        A Matplotlib figure. Save it with `figure.savefig("curves.pdf")`.
+
+    Examples:
+        >>> import unfolded
+        >>> rows = unfolded.evaluate("multi_relay", "tikhonov", [10, 20], blocks=16, workers=1)
+        >>> len(plot(rows, metric="ber").axes)
+        1
     """
     results = list(rows)
     if not results or not all(isinstance(row, Result) for row in results):

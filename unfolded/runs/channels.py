@@ -32,18 +32,27 @@ def read_channels(
     say: Callable[[str], None] = lambda _: None,
     **keys: Any,
 ) -> ChannelFile:
-    """Read measured or ray-traced channels in any ordinary layout, as `unfolded channels` does.
+    """Read a file of measured or ray-traced channels, as the command `unfolded channels` does.
 
-    The result has `taps` (realisations, taps[, time]), the file's frequency `responses` if it has
-    them, `plot()` and `save(path)`. Its `cut` is the share of the energy that the taps do not
-    rebuild. Printing it says how the file was read. Where the evidence is not clear, or more than
-    `max_error` would be lost, an `InputError` names commands that were tried and work.
+    It works out from the data what the file's axes are, and whether it holds taps or frequency
+    responses, and converts them to taps that a link can use.
 
     Args:
-        input: a .npy, .npz, .mat, HDF5, text or CSV file.
-        output: a .npz or .mat file to write, for `link.channel_file`.
-        say: is called with each note as it is made.
-        keys: those of the command, such as `axes`, `complex`, `centred` and `sample_rate_hz`.
+        input: A .npy, .npz, .mat, HDF5, text or CSV file.
+        output: A .npz or .mat file to write, which `link.channel_file` can then name.
+        say: A function, such as `print`, that is called with each note on how the file is read.
+        **keys: The command's keys, such as `axes`, `complex`, `centred` and `sample_rate_hz`. They
+            state what the data leave unclear.
+
+    Returns:
+        An object whose `taps` are complex, of shape (realisations, taps) or (realisations, taps,
+            time). It also has the file's frequency `responses`, if there are any; `cut`, the share
+            of the energy that the taps fail to reproduce; and the methods `plot()` and
+            `save(path)`. Print it to see how the file was read.
+
+    Raises:
+        InputError: If the layout is unclear, or if more than the share `max_error` of the energy
+            would be lost. The message suggests commands that were tried on the file and work.
     """
     if output is not None:
         check_writable(Path(output))

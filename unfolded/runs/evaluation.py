@@ -112,20 +112,27 @@ def evaluate(
     snr_db: float | Iterable[float] | None = None,
     **keys: Any,
 ) -> Results:
-    """Every metric at every SNR and iteration, with its 95 % interval.
+    """Measure the error rates and the channel error of receivers by Monte Carlo simulation.
 
-    One seed gives every receiver the same blocks. Receivers run in evaluation mode, and keep
-    their mode and their statistics.
+    One seed gives every receiver the same blocks, so their results can be compared directly.
+    Receivers run in evaluation mode, and an instance that you pass is left as it was.
 
     Args:
-        link: a link, or its name.
-        receiver: a name, "name:weights", a class or an instance; a list of those; or a dict of
-            them by label.
-        snr_db: one value or many. By default seven over the link's range.
-        keys: the config keys `blocks`, `seed`, `baselines`, `precision`, `device`, `threads`,
-            `workers`, `split`, `cost` and `out`; `stop`, `mismatch` and `wandb` as dicts; and
-            `vary`, which maps link, receiver and mismatch keys to lists of values and runs every
-            combination. Without `out`, nothing is written.
+        link: A link, or its name.
+        receiver: A name, "name:weights", "estimator+detector", a class or an instance. For several
+            receivers, give a list of those, or a dict whose keys are the labels of their curves.
+        snr_db: One SNR in dB, or several. By default there are seven over the link's range.
+        **keys: The keys of `unfolded evaluate`. `blocks` is the number of blocks at each SNR;
+            without it, each SNR runs until its error rate is known well enough. `out` is a folder
+            for the results; without it, nothing is written. `vary` maps link, receiver and mismatch
+            keys to lists of values, and runs every combination. The others are `seed`, `baselines`,
+            `precision`, `device`, `threads`, `workers`, `split` and `cost`, and the dicts `stop`,
+            `mismatch` and `wandb`.
+
+    Returns:
+        A list with one `Result` for each receiver, SNR, iteration and metric, with its 95 %
+            confidence interval. The list's method `final()` keeps only the last iteration, and
+            `to_pandas()` makes a DataFrame.
 
     Examples:
         >>> vary = {"link.pilots": [16, 32]}
@@ -151,16 +158,23 @@ def evaluate(
 def cost(
     receiver: GivenReceiver, link: Link | str, snr_db: float | None = None, **keys: Any
 ) -> Cost:
-    """A receiver's learned values, and its real multiplications and seconds for one block.
+    """Measure a receiver's size, and the work and time that it needs for one block.
 
-    The multiplications are counted from the operations that run, transforms and solves included.
-    Tables that depend only on the link's settings are made beforehand, and do not count.
+    The multiplications are counted from the operations that PyTorch runs, including transforms and
+    linear solves. Tables that depend only on the link's settings are made beforehand, and do not
+    count.
 
     Args:
-        receiver: a name, "name:weights", "estimator+detector", a class or an instance.
-        link: a link, or its name.
-        snr_db: by default the middle of the link's range. It matters where blocks end early.
-        keys: `seed`, `precision` and `device`.
+        receiver: A name, "name:weights", "estimator+detector", a class or an instance.
+        link: A link, or its name.
+        snr_db: The SNR in dB, by default the middle of the link's range. It matters for receivers
+            that stop iterating once a block has converged.
+        **keys: `seed`, `precision` and `device`.
+
+    Returns:
+        An object with three numbers. `learned_values` counts the real numbers that training sets.
+            `multiplications` counts the real multiplications for one block, where a complex product
+            is four. `seconds` is the time of a full batch on this computer, divided by its blocks.
 
     Examples:
         >>> cost("soft:pretrained", "multi_relay").learned_values

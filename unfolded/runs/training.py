@@ -219,17 +219,23 @@ class Training:
 
 
 def train(link: Link | str, receiver: GivenReceiver, **keys: Any) -> Receiver:
-    """Unfold a receiver and train it. Returns a new one, with the best weights on validation
-    blocks and in evaluation mode; an instance that you pass stays as it is.
+    """Unfold a receiver into layers, and train their values on blocks that the link simulates.
+
+    Every step draws new blocks, so there is no data set to prepare.
 
     Args:
-        link: a link, or its name.
-        receiver: a name, a class, an instance or a `chain`. "name:weights" fine-tunes, as does an
-            instance that has weights. `learn=["detector"]` trains one part of a chain alone.
-        keys: the `trainer.` keys, such as `max_steps`; `iterations`, the number of layers; and
-            `seed`, `precision`, `device`, `threads`, `workers`, `wandb` and `out`. With `out`,
-            the run has the command's folder, and continues there. Without it, nothing is written.
-            With `design=True`, `link.replace(design=receiver)` sends what was learned.
+        link: A link, or its name.
+        receiver: A name, a class, an instance or a `chain`. If it has weights, as "name:weights"
+            does, training continues from them. An instance that you pass is left as it was.
+        **keys: The `trainer.` keys without their prefix, such as `max_steps`, `learning_rate` and
+            `snr_db=(lowest, highest)` in dB. `iterations` is the number of layers, and
+            `learn=["detector"]` trains only that part of a chain. `design=True` also learns the
+            transmitter, which `link.replace(design=trained)` then uses. `out` is a folder for the
+            run, from which an interrupted run continues; without it, nothing is written. The others
+            are `seed`, `precision`, `device`, `threads`, `workers` and `wandb`.
+
+    Returns:
+        A new receiver in evaluation mode, with the weights that did best on the validation blocks.
 
     Examples:
         >>> vi = train("multi_relay", "vi", iterations=2, max_steps=2, validation_batches=1)

@@ -31,20 +31,30 @@ class _Batches:
 
 
 class LinkDataModule(LightningDataModule):
-    """Batches of `(observation, truth)`: fresh ones to train on, fixed ones to validate and test.
+    """A Lightning data module that simulates batches of `(observation, truth)` on a link.
 
-    A training batch follows from the seed, the Trainer's step and the process, so no two are
-    alike and a resumed run sees what an uninterrupted one would.
+    Use it with a `ReceiverModule` and your own `Trainer`. Training batches are always new, while
+    validation and test batches are fixed. A training batch follows from the seed, the Trainer's
+    step and the process, so a resumed run sees the blocks that an uninterrupted one would.
 
     Args:
-        link: a link, or its name.
-        blocks: in a batch, for each process. By default a quarter of `link.batch_size`.
-        snr_db: (lowest, highest). By default the link's range.
-        variations: link settings that take turns with the link's own.
-        validate_every: the optimiser's steps in an epoch, unless the Trainer's
+        link: A link, or its name.
+        blocks: The number of blocks in a batch, for each process. By default it is a quarter of
+            `link.batch_size`.
+        snr_db: The lowest and the highest SNR in dB. By default they are the link's range.
+        seed: The seed of all the blocks.
+        variations: Changes of the link's keys, such as `[{"pilots": 32}]`. The changed links take
+            turns with the link itself, so that the weights suit them all.
+        validate_every: The number of optimiser steps in an epoch, unless the Trainer's
             `val_check_interval` is a number of batches.
-        validation_batches: for validation, and again for `Trainer.test`.
-        precision: `single` or `double`. By default the Trainer's.
+        validation_batches: The number of batches for validation, and also for `Trainer.test`.
+        precision: "single" or "double". By default it follows the Trainer.
+
+    Examples:
+        >>> data = LinkDataModule("multi_relay", blocks=8, snr_db=(10, 30))
+        >>> observation, truth = next(iter(data.train_dataloader()))
+        >>> tuple(truth.bits.shape)
+        (8, 128, 2)
     """
 
     def __init__(
@@ -83,7 +93,10 @@ class LinkDataModule(LightningDataModule):
             self._stream.precision = "double" if is_double else "single"
 
     def send(self, design: Design) -> None:
-        """Draw with this design from now on, as it changes."""
+        """Draw all later batches with this transmitter design, and follow it as it is trained.
+
+        A `ReceiverModule` with `design=True` calls this itself.
+        """
         self._sends = True
         self._stream.links = [each.replace(design=design) for each in self._stream.links]
 

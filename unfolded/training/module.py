@@ -36,20 +36,37 @@ _WARM_UP_STEPS = 10
 
 
 class ReceiverModule(LightningModule):
-    """Trains `receiver` in place, on batches of `(observation, truth)`, and unfolds it if need be.
+    """A Lightning module that trains a receiver, for use with your own `Trainer`.
 
-    It logs `train/loss`, and `loss`, `ber` and `nmse_db` under `validation/` and `test/`.
-    `ReceiverModule.load_from_checkpoint(path).receiver` is the trained receiver; pass `receiver=`
-    too if its class cannot be imported or takes arguments of its own.
+    It unfolds the receiver if necessary, and trains it in place on the batches of a
+    `LinkDataModule`. It logs `train/loss`, and `loss`, `ber` and `nmse_db` under `validation/` and
+    `test/`. `ReceiverModule.load_from_checkpoint(path).receiver` is the trained receiver; pass
+    `receiver=` too if its class cannot be imported or takes arguments of its own.
 
     Args:
-        receiver: a name, a class or an instance.
-        loss, learning_rate, learn, shared, schedule, papr_db, rd_weight, recompute, window: as
-            the `trainer.` keys.
-        design: also learn the transmitter of the `LinkDataModule`'s link. Afterwards,
-            `link.replace(design=module.receiver)` sends with it.
-        optimizer: makes one from the parameters and `lr`. By default Adam.
-        scheduler: makes one from the optimiser. By default a cosine over the Trainer's steps.
+        receiver: A name, a class or an instance.
+        loss: "bits" for the bits' cross-entropy, "channel" for the NMSE, or "both".
+        learning_rate: The optimiser's learning rate, before the scheduler scales it.
+        learn: The names of the values, or of a chain's parts, that learn. By default all do.
+        shared: Whether all layers share one set of values.
+        schedule: "end_to_end" trains all layers together, and "layerwise" one at a time.
+            "progressive" adds one layer at a time, and also trains those before it again.
+        optimizer: A function that makes an optimiser from the parameters and `lr`. The default is
+            Adam.
+        scheduler: A function that makes a scheduler from the optimiser. The default is a cosine
+            over the Trainer's steps.
+        design: Whether to learn the link's transmitter too. Afterwards,
+            `link.replace(design=module.receiver)` is the link with that transmitter.
+        papr_db: With `design`, a limit in dB on each node's peak-to-average power ratio.
+        rd_weight: The weight in the loss of the NMSE of the hop from relay to destination.
+        recompute: Whether to save memory by running each layer again in the backward pass.
+        window: The largest number of layers that a gradient passes through. By default it passes
+            through all.
+
+    Examples:
+        >>> module = ReceiverModule("vi", learn=["softness"])
+        >>> [name for name, _ in module.receiver.named_parameters()]
+        ['softness.level', 'softness.slope']
     """
 
     def __init__(
@@ -103,7 +120,7 @@ class ReceiverModule(LightningModule):
 
     @property
     def learning_rate(self) -> float:
-        """The optimiser's rate before its schedule. Lightning's `Tuner.lr_find` sets it."""
+        """The learning rate before the scheduler scales it. Lightning's `Tuner.lr_find` sets it."""
         return float(self.hparams["learning_rate"])
 
     @learning_rate.setter

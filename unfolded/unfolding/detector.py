@@ -17,9 +17,10 @@ from unfolded.unfolding.values import Layer
 
 
 class Detector(Method):
-    """A detector. `chain` puts it behind any estimator, whose channel and error it is given.
+    """The base class of detectors, which are given a channel estimate and recover the symbols.
 
-    Subclasses write `start` and, if they iterate, `step`. Each returns a `SymbolEstimate`.
+    A subclass writes `start` and, if it iterates, `step`. It declares its options and learnable
+    values as a `Receiver` does. A detector cannot run alone: `chain` puts it behind an estimator.
 
     Examples:
         >>> import unfolded
@@ -35,18 +36,35 @@ class Detector(Method):
     part_kind = "detector"
 
     def start(self, operator: Any, csi: Csi, layer: Layer) -> SymbolEstimate:
-        """The first estimate, from the link's `Operator` for this batch and the channel `csi`."""
+        """Compute the first estimate of the data symbols. Every subclass writes it.
+
+        Args:
+            operator: The link's `Operator` for this batch.
+            csi: The channel estimate and the variance of its error.
+            layer: Layer 0. Call a `Value` with it to get that value.
+        """
         raise NotImplementedError
 
     @absent
     def step(self, operator: Any, csi: Csi, state: Any, layer: Layer) -> SymbolEstimate:
-        """One iteration, from the `state` that the last one returned."""
+        """Compute one iteration, and return the new estimate. A subclass that iterates writes it.
+
+        Args:
+            operator: The link's `Operator` for this batch.
+            csi: The channel estimate and the variance of its error.
+            state: The `SymbolEstimate` that `start` or the previous step returned.
+            layer: The current layer, from 1 to the depth.
+        """
         raise NotImplementedError
 
     def forward(
         self, observation: Observation, csi: Csi, depth: int | None = None
     ) -> list[Estimate]:
-        """Estimates for iterations 0 to `depth`, which hold no channels."""
+        """Detect a batch with the channel `csi`, and return an `Estimate` for each iteration.
+
+        The list runs from the start to iteration `depth`, which is the detector's own by default.
+        Its estimates hold no channels.
+        """
         return self._iterate(observation, depth, csi)
 
     def _report(self, link: Link, state: Any, layer: Layer) -> Estimate:

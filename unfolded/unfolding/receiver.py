@@ -11,13 +11,36 @@ from unfolded.unfolding.values import Layer
 
 
 class Receiver(Method):
-    """Call it with an observation to get an `Estimate` for the start and for each iteration.
+    """The base class of receivers, which estimate the channel and detect the data.
 
-    Subclasses write `start` and `step` against the link's `Operator`, and hold whatever
-    unfolding may learn as `Value` attributes.
+    A receiver is a PyTorch module. Call it with an `Observation` to get a list of `Estimate`s: one
+    for its start, and one for each iteration.
+
+    To write your own, subclass it and write `start` and, if it iterates, `step`. Keep each number
+    that training may learn in a `Value` attribute. Ordinary parameters and submodules are trained
+    too. For keys of your own, declare a nested `class Options(Receiver.Options)` with pydantic
+    fields, and read them from `self.options`.
 
     Args:
-        options: the fields of its `Options`. `iterations` counts the steps after the start.
+        **options: The fields of its `Options`. Every receiver has `iterations`, the number of steps
+            after the start.
+
+    Attributes:
+        default_iterations: The number of steps if `iterations` is not given. A subclass sets it.
+        links: The classes of the links on which it runs. By default it runs on all.
+        depth: The number of steps that this instance takes.
+
+    Examples:
+        >>> import unfolded
+        >>> class PilotsOnly(unfolded.Receiver):
+        ...     def start(self, operator, layer):
+        ...         unknown = operator.no_symbols()
+        ...         coefficients, _ = operator.estimate_channel(*unknown)
+        ...         detected = operator.detect(operator.prior.response(coefficients), *unknown)
+        ...         return unfolded.State(operator.channels(coefficients), *detected)
+        >>> observation, truth = unfolded.make_link("multi_relay").draw(blocks=4, snr_db=20)
+        >>> tuple(PilotsOnly()(observation)[-1].bits.shape)
+        (4, 128, 2)
     """
 
     gives_symbols: ClassVar[bool] = True
@@ -27,16 +50,31 @@ class Receiver(Method):
     learns_from_channel: bool = False
 
     def start(self, operator: Any, layer: Layer) -> Any:
-        """The first `State`, from the link's `Operator` for this batch."""
+        """Compute the first estimate, and return it as a `State`. Every subclass writes it.
+
+        Args:
+            operator: The link's `Operator` for this batch.
+            layer: Layer 0. Call a `Value` with it to get that value.
+        """
         raise NotImplementedError
 
     @absent
     def step(self, operator: Any, state: Any, layer: Layer) -> Any:
-        """One iteration, from the `state` that the last one returned."""
+        """Compute one iteration, and return the new `State`. A subclass that iterates writes it.
+
+        Args:
+            operator: The link's `Operator` for this batch.
+            state: The `State` that `start` or the previous step returned.
+            layer: The current layer, from 1 to the depth.
+        """
         raise NotImplementedError
 
     def forward(self, observation: Observation, depth: int | None = None) -> list[Any]:
-        """Estimates for iterations 0 to `depth`, which is the receiver's own by default."""
+        """Receive a batch, and return a list with an `Estimate` for each iteration.
+
+        The list runs from the start to iteration `depth`, which is the receiver's own by default.
+        Each decoder round adds one more estimate. The last element is the final result.
+        """
         return self._iterate(observation, depth)
 
     def _report(self, link: Link, state: State, layer: Layer) -> Estimate | ChannelEstimate:
@@ -50,10 +88,14 @@ class Receiver(Method):
 
 
 class Estimator(Receiver):
-    """A channel estimator. Alone it is scored by NMSE; `chain` puts any detector behind it.
+    """The base class of channel estimators, which give a channel and no symbols.
 
-    Subclasses write `start(operator, layer)` and, if they iterate, `step(operator, state, layer)`.
-    Each returns a `ChannelEstimate`, and so does a call, for each iteration.
+    A subclass writes `start(operator, layer)` and, if it iterates, `step(operator, state, layer)`.
+    Both return a `ChannelEstimate`. It declares its options and learnable values as a `Receiver`
+    does.
+
+    Calling an estimator with an `Observation` gives a `ChannelEstimate` for each iteration. On its
+    own it is trained and scored by the NMSE. `chain` puts any detector behind it.
 
     Examples:
         >>> import unfolded

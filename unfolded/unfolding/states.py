@@ -12,15 +12,19 @@ from unfolded.links.blocks import Channels
 
 @dataclass(frozen=True)
 class Estimate:
-    """The result of one iteration.
+    """What a receiver has found after one iteration: the channels, the symbols and the LLRs.
 
     Attributes:
-        channels: by name, in the shapes of `Truth.channels`.
-        symbols: unbiased estimates before any decision, (blocks, symbols).
-        variance: of their error, as the receiver sees it.
-        llr: log P(1) - log P(0) for each bit, (blocks, symbols, bits a symbol).
-        channel_variance: of the error of each entry of `end_to_end`, if the receiver gives it.
-        conditions: what it worked out of each block, by name, each (blocks,).
+        channels: The estimated channels by name, in the shapes of `Truth.channels`.
+        symbols: Unbiased estimates of the data symbols before any decision, of shape
+            (blocks, symbols).
+        variance: The variance of the error of `symbols`, as the receiver judges it.
+        llr: The log-likelihood ratio log P(1) - log P(0) of each bit, of shape
+            (blocks, symbols, bits per symbol).
+        channel_variance: The variance of the error of each entry of the channel `end_to_end`, or
+            None if the receiver does not state it.
+        conditions: What else the receiver has worked out, such as "noise_variance", by name. Each
+            tensor has the shape (blocks,).
     """
 
     channels: Channels
@@ -32,22 +36,27 @@ class Estimate:
 
     @property
     def bits(self) -> Tensor:
-        """The decisions, in the shape of `llr`."""
+        """The hard decisions, True for a 1, of shape (blocks, symbols, bits per symbol)."""
         return self.llr > 0
 
 
 @dataclass(frozen=True)
 class State:
-    """What one layer hands to the next. Subclass it to carry more tensors, blocks first.
+    """What a receiver's `start` or `step` returns, and what the next step is given.
 
-    Blocks marked `converged` (blocks,) keep their result and cost no more time.
+    The loop computes the LLRs from `symbols` and `variance`. To carry more tensors from step to
+    step, subclass it as a frozen dataclass. The first axis of every tensor must count the blocks.
 
     Attributes:
-        channels: by name, in the shapes of the link's own. `operator.channels` makes them.
-        symbols: unbiased estimates, (blocks, symbols).
-        variance: of their error, (blocks, symbols).
-        channel_variance: of the error of each entry of `end_to_end`.
-        conditions: anything else to report, by name, each (blocks,).
+        channels: The estimated channels by name, in the shapes of `Truth.channels`.
+            `operator.channels` makes them from coefficients.
+        symbols: Unbiased estimates of the data symbols, of shape (blocks, symbols).
+        variance: The variance of the error of `symbols`, of shape (blocks, symbols).
+        converged: Optional flags of shape (blocks,). A block that is marked keeps its result, and
+            takes no part in later steps.
+        channel_variance: Optionally, the variance of the error of each entry of the channel
+            `end_to_end`.
+        conditions: Anything else to report, by name. Each tensor has the shape (blocks,).
     """
 
     channels: Channels
@@ -60,18 +69,25 @@ class State:
 
 @dataclass(frozen=True)
 class ChannelEstimate:
-    """What an `Estimator` returns. Subclass it to hand more tensors to the next layer.
+    """What an `Estimator` returns: a channel and, optionally, the variance of its error.
+
+    To carry more tensors from step to step, subclass it as a frozen dataclass. The first axis of
+    every tensor must count the blocks.
 
     Attributes:
-        channels: by name, in the shapes of the link's own. `operator.channels` makes them from
-            coefficients, and `operator.channels_of` from a response.
-        channel_variance: of the error of each entry of `end_to_end`, or anything that broadcasts
-            to it. Without it, a detector takes the estimate as exact.
-        response_variance: the same for each entry of the response, as `prior.error_power` gives
-            it. On the relay links it tells a detector more than `channel_variance` can.
-        conditions: anything else to report, each (blocks,). A `frequency_offset` or
-            `timing_offset` among them is removed from the samples before detection.
-        converged: (blocks,), marks the blocks that need no more layers.
+        channels: The estimated channels by name, in the shapes of `Truth.channels`.
+            `operator.channels` makes them from coefficients, and `operator.channels_of` from a
+            response.
+        channel_variance: The variance of the error of each entry of the channel `end_to_end`, in
+            any shape that broadcasts to it. If no variance is stated, a detector takes the estimate
+            as exact.
+        response_variance: The variance of the error of each entry of the response, as
+            `operator.prior.error_power` gives it. On the relay links it tells a detector more than
+            `channel_variance` can.
+        conditions: Anything else to report, by name, each of shape (blocks,). A "frequency_offset"
+            in subcarrier spacings or a "timing_offset" in samples is removed from the samples
+            before detection.
+        converged: Optional flags of shape (blocks,), which mark the blocks that need no more steps.
     """
 
     channels: Channels
@@ -85,13 +101,16 @@ class ChannelEstimate:
 class SymbolEstimate:
     """What a `Detector` returns: `symbols` with their `variance`, or `llr`, or all three.
 
-    Subclass it to hand more tensors to the next layer.
+    Whichever is missing is computed from the others. To carry more tensors from step to step,
+    subclass it as a frozen dataclass. The first axis of every tensor must count the blocks.
 
     Attributes:
-        symbols: unbiased estimates before any decision, (blocks, symbols).
-        variance: of their error, or anything that broadcasts to it.
-        llr: log P(1) - log P(0) for each bit, (blocks, symbols, bits a symbol).
-        converged: (blocks,), marks the blocks that need no more layers.
+        symbols: Unbiased estimates of the data symbols before any decision, of shape
+            (blocks, symbols).
+        variance: The variance of the error of `symbols`, in any shape that broadcasts to theirs.
+        llr: The log-likelihood ratio log P(1) - log P(0) of each bit, of shape
+            (blocks, symbols, bits per symbol).
+        converged: Optional flags of shape (blocks,), which mark the blocks that need no more steps.
     """
 
     symbols: Tensor | None = None
@@ -102,13 +121,17 @@ class SymbolEstimate:
 
 @dataclass(frozen=True)
 class Csi:
-    """The channel state information that a `Detector` is given.
+    """The channel state information that a `Detector` is given: an estimate and its error.
 
     Attributes:
-        channels: the estimator's, by name.
-        response: the same in the form that `operator.apply` and `operator.adjoint` take.
-        variance: of the error of each entry of `response`. It is 0 if none was stated.
-        noise: the power (blocks, OFDM symbols, tones) of the noise and of what that error adds.
+        channels: The estimator's channels by name, in the shapes of `Truth.channels`.
+        response: The same channel in the form that `operator.apply`, `operator.adjoint` and
+            `operator.detect` take, of shape (blocks, paths, branches, OFDM symbols or 1, tones).
+        variance: The variance of the error of each entry of `response`, in the same shape. It is 0
+            if the estimator states no error.
+        noise: The power of the noise on each tone plus the disturbance that the channel's error
+            causes there, of shape (blocks, OFDM symbols, tones). With several antennas, the second
+            axis counts each antenna's OFDM symbols in turn.
     """
 
     channels: Channels

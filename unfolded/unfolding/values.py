@@ -22,11 +22,12 @@ _TONES_AT_ONCE = 2**13
 
 @dataclass(frozen=True)
 class Layer:
-    """Where the loop stands. Layer 0 is the start.
+    """The iteration that is being computed. A `Value` is called with it to give its value there.
 
     Attributes:
-        index: from 0 to the depth.
-        snr: (blocks, 1), from -1 to 1 over the link's SNR range. It stays there beyond it.
+        index: 0 in `start`, and from 1 to the depth in `step`.
+        snr: Where each block's SNR lies in the link's range, of shape (blocks, 1). It is -1 at or
+            below the lowest SNR, 1 at or above the highest, and linear in dB between them.
     """
 
     index: int
@@ -83,17 +84,20 @@ class Learnable(nn.Module, ABC):
 
 
 class Value(Learnable):
-    """A regulariser, weight, damping or softness. Call it with the layer to get (blocks, size).
+    """A number in an algorithm, such as a step size or a threshold, that training may learn.
 
-    It equals `classical` until it is unfolded. It then starts from `start`, and each layer
-    learns its level and its slope over the SNR.
+    Keep it as an attribute of a receiver, an estimator or a detector, and call it with the `Layer`.
+    That gives a tensor which broadcasts to (blocks, size). Until the method is unfolded, the value
+    equals `classical` and has no parameters. Unfolding gives each layer two parameters for each
+    number: a level, and a slope over the SNR.
 
     Args:
-        classical: the paper's setting.
-        start: where training begins, if not at `classical`.
-        size: how many numbers it holds.
-        kind: `positive` values are learned as logarithms, `fraction`s as log-odds.
-        layers: where the receiver uses it: in the start, in the steps, or in all.
+        classical: The value in the classical algorithm, such as the paper's setting.
+        start: The value from which training starts, if that is not `classical`.
+        kind: The range of the value. A "positive" value is learned as its logarithm, a "fraction"
+            between 0 and 1 as its log-odds, and a "real" value as it is.
+        size: The number of values that it holds in each layer.
+        layers: Where the method uses it: in the "start", in the "steps", or in "all".
 
     Examples:
         >>> Value(0.5)(Layer(0, torch.zeros(8, 1)))

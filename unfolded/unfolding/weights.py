@@ -18,14 +18,26 @@ MethodT = TypeVar("MethodT", bound=Method)
 
 
 def save_weights(receiver: Method, path: str | Path, *, link: Link | None = None) -> None:
-    """Write the file that `make_receiver(..., weights=path)` and the key `weights` read.
+    """Save a trained receiver's weights, with its depth and options, to a file.
+
+    `make_receiver(name, weights=path)` loads the file, and so does the command's key `weights`.
 
     Args:
-        receiver: an unfolded receiver, estimator or detector. Of a chain, each part that has
-            weights is saved, and each loads on its own. So is a design that was trained with it.
-        path: is replaced whole or not at all.
-        link: the only one that the weights may run on. Those from `train` or from a
-            `LinkDataModule` know theirs.
+        receiver: An unfolded receiver, estimator or detector. Of a chain, every part that has
+            weights is saved, and each can be loaded on its own. A transmitter design that was
+            trained with the receiver is saved too.
+        path: The file to write. An existing file is replaced completely or not at all.
+        link: If given, the weights will be refused on any other kind of link. Weights that were
+            trained by `train` or with a `LinkDataModule` already know their link.
+
+    Examples:
+        >>> import tempfile, unfolded
+        >>> link = unfolded.make_link("multi_relay")
+        >>> trained = unfolded.make_receiver("vi:pretrained", link=link)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_weights(trained, f"{folder}/vi.pt")
+        ...     unfolded.make_receiver("vi", weights=f"{folder}/vi.pt").depth == trained.depth
+        True
     """
     if not isinstance(receiver, Method):
         raise InputError(
