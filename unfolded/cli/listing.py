@@ -10,9 +10,9 @@ from unfolded.errors import unknown
 from unfolded.estimators import ESTIMATORS
 from unfolded.formats.weights import shipped_design, shipped_weights
 from unfolded.links import LINKS
-from unfolded.links.base import Link
 from unfolded.links.source import ARRAY_PROFILES
 from unfolded.receivers import RECEIVERS
+from unfolded.receivers.coverage import summary, where_it_runs
 from unfolded.receivers.names import METHODS
 from unfolded.reporting.tables import print_table
 
@@ -30,21 +30,23 @@ def show(arguments: Sequence[str]) -> None:
     rows = []
     for name, link in LINKS.items():
         shipped = [*shipped_weights(name), *["a design"] * bool(shipped_design(name))]
-        rows.append((name, _summary(link), ", ".join(shipped)))
-    print_table("Links", ["link", "what it is", "pretrained receivers"], rows)
-    rows = [
-        (name, "every link" if Link in kind.links else kind.links[0].name, _summary(kind))
-        for name, kind in RECEIVERS.items()
-    ]
-    print_table("Receivers", ["receiver", "serves", "what it is"], rows)
-    for title, parts in ("Estimators", ESTIMATORS), ("Detectors", DETECTORS):
-        lines = [(name, _summary(kind)) for name, kind in parts.items()]
-        print_table(f"{title}, for receiver=ESTIMATOR+DETECTOR", ["name", "what it is"], lines)
+        rows.append((name, summary(link), ", ".join(shipped)))
+    print_table("Links", ["link", "what it is", "shipped weights"], rows)
+    for title, kinds in (
+        ("Receivers", RECEIVERS),
+        ("Estimators, for receiver=ESTIMATOR+DETECTOR", ESTIMATORS),
+        ("Detectors, for receiver=ESTIMATOR+DETECTOR", DETECTORS),
+    ):
+        rows = [
+            (name, summary(kind), where_it_runs(name, brief=True)) for name, kind in kinds.items()
+        ]
+        print_table(title, ["name", "what it does", "runs on"], rows)
+    print("* only with other settings of the link, which `unfolded list NAME` shows")
     experiments = [path.name for path in (files(CONFIG_MODULE) / "experiment").iterdir()]
-    print("Profiles:", ", ".join(PROFILES))
+    print("Delay profiles:", ", ".join(PROFILES))
     print("On mimo_uplink also:", ", ".join(ARRAY_PROFILES))
     print("Experiments:", ", ".join(sorted(name.removesuffix(".yaml") for name in experiments)))
-    print("`unfolded list NAME` shows the keys of a link or a receiver.")
+    print("`unfolded list NAME` shows the keys of a link, receiver, estimator or detector.")
 
 
 def _show_one(name: str) -> None:
@@ -53,11 +55,9 @@ def _show_one(name: str) -> None:
     for key, value in keys_of(group, name).items():
         shown = list(value) if isinstance(value, tuple) else value
         rows.append((f"{group}.{key}", "null" if shown is None else shown))
-    print(f"{name}: {_summary(LINKS.get(name) or METHODS[name])}")
+    print(f"{name}: {summary(LINKS.get(name) or METHODS[name])}")
+    if group == "receiver":
+        print(f"It runs on {where_it_runs(name)}.")
     print_table("", ["key", "default"], rows)
     if group == "receiver" and (learnables := METHODS[name]().learnables):
         print("trainer.learn takes:", ", ".join(learnables))
-
-
-def _summary(kind: type) -> str:
-    return (kind.__doc__ or "").split("\n")[0]
