@@ -2,10 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs install dist check-wheel check-install
+.PHONY: demo check test lint docs install dist check-wheel check-install
 
 demo: .venv/.installed
 	$(BIN)/unfolded demo
+
+check: lint
+	$(BIN)/pytest --numprocesses 2 -m "not slow"
 
 test: lint
 	$(BIN)/pytest --numprocesses 2

@@ -5,6 +5,7 @@ import torch
 from hypothesis import settings
 from PIL import Image
 
+from tests.slow import SLOW
 from unfolded.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -12,6 +13,15 @@ settings.load_profile("seeded")
 # The suite runs in two processes, and starts more.
 os.environ["OMP_NUM_THREADS"] = os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 torch.set_num_threads(1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks the tests that `SLOW` lists, before `-m` selects by the marks."""
+    for item in items:
+        test = item.nodeid.removeprefix("tests/").partition("[")[0]
+        if test in SLOW or test.partition("::")[0] in SLOW:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

@@ -1,12 +1,15 @@
 import ast
 import graphlib
+import inspect
 import re
 import tomllib
 from collections import Counter
+from dataclasses import fields, is_dataclass
 
 import yaml
 
 import unfolded
+from tests.slow import SLOW
 from tests.support import ROOT
 
 FOLDERS = [
@@ -42,7 +45,9 @@ def imports(folder):
 
 
 def test_a_folder_imports_only_from_those_above_it():
-    assert {path.parent.name for path in ROOT.glob("unfolded/*/__init__.py")} == set(FOLDERS)
+    # The configs ship as `unfolded.conf`, so a checkout may link them there.
+    found = {path.parent.name for path in ROOT.glob("unfolded/*/__init__.py")} - {"conf"}
+    assert found == set(FOLDERS)
     for index, folder in enumerate(FOLDERS):
         for path, name in imports(folder):
             assert not (name[0] == "unfolded" and {*name[1:2]} & {*FOLDERS[index + 1 :]}), (
@@ -93,9 +98,33 @@ def test_what_users_need_runs_without_the_modules_that_windows_lacks():
 
 
 def test_every_public_name_exists_and_is_documented():
-    manual = (ROOT / "docs/architecture.md").read_text("utf-8")
+    manual = (ROOT / "docs/reference/interface.md").read_text("utf-8")
     for name in unfolded.__all__:
         assert getattr(unfolded, name).__name__ == name and re.search(f"`{name}`", manual)
+
+
+def test_the_docstring_of_every_public_name_opens_with_a_sentence_and_explains_each_argument():
+    for name in unfolded.__all__:
+        public = getattr(unfolded, name)
+        text = inspect.getdoc(public)
+        assert re.fullmatch(r"[A-Z].{30,}\.", text.split("\n")[0]), name
+        if inspect.isfunction(public):
+            arguments = list(inspect.signature(public).parameters)
+        else:
+            arguments = [x.name for x in fields(public)] if is_dataclass(public) else []
+        assert all(re.search(rf"^    \**{each}: ", text, re.M) for each in arguments), name
+
+
+def test_the_page_for_contributors_lists_the_folders_in_their_order():
+    page = (ROOT / "docs/contributing.md").read_text("utf-8")
+    assert re.findall(r"^- `(\w+)`: ", page, re.M) == FOLDERS
+
+
+def test_what_is_listed_as_slow_exists():
+    for entry in SLOW:
+        path, _, test = entry.partition("::")
+        assert (ROOT / "tests" / path).is_file(), entry
+        assert not test or f"def {test}(" in (ROOT / "tests" / path).read_text("utf-8"), entry
 
 
 def test_the_citation_names_this_release():

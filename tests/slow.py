@@ -1,0 +1,61 @@
+"""The tests that `make check` leaves out, so that the rest take about 200 seconds on one core.
+
+An entry is a file under `tests`, or one test as `FILE::NAME`. A test may also carry the mark `slow`
+itself. `pytest -m "not slow" --durations=20` shows what to add when `make check` grows too long.
+"""
+
+SLOW = {
+    # These start processes, or run whole commands and pages.
+    "benchmarks/test_benchmark.py::test_a_baseline_runs_its_own_code_and_the_table_goes_into_the_page",
+    "benchmarks/test_benchmark.py::test_the_command_reports_rates_spread_and_memory",
+    "cli/test_clusters.py",
+    "cli/test_detect_grids.py",
+    "cli/test_hydra.py",
+    "cli/test_mistakes.py::test_only_training_imports_lightning",
+    "cli/test_runs.py",
+    "cli/test_scaling_out.py",
+    "evaluation/test_signals.py",
+    "evaluation/test_workers.py",
+    "importing/test_layouts.py::test_the_command_draws_and_never_overwrites_its_input",
+    "importing/test_layouts.py::test_where_the_evidence_is_not_clear_it_names_a_command_that_works",
+    "importing/test_losses.py",
+    "reporting/test_curves.py::test_compare_takes_any_setting_and_evaluate_takes_baselines",
+    "reporting/test_wandb.py",
+    "runs/test_python_calls.py::test_numpy_numbers_work_wherever_numbers_do",
+    "runs/test_python_calls.py::test_the_command_continues_what_python_began",
+    "runs/test_python_calls.py::test_train_save_evaluate_and_plot_leave_nothing_else_on_disk",
+    "runs/test_python_calls.py::test_vary_takes_link_receiver_and_mismatch_keys_in_every_combination",
+    "test_notebooks.py",
+    "test_released_interface.py::test_a_verbs_keys_and_defaults",
+    "training/test_workers.py",
+    "unfolding/test_parts.py::test_the_command_takes_a_chain_wherever_it_takes_a_receiver",
+    # These simulate many blocks, or train.
+    "detectors/test_standard.py::test_training_lowers_the_errors_and_the_weights_load",
+    "estimators/test_sparse.py::test_each_estimates_every_links_channel_for_any_detector",
+    "estimators/test_sparse.py::test_each_trains_on_a_relay_link",
+    "estimators/test_sparse.py::test_sixty_steps_gain_several_db",
+    "estimators/test_sparse.py::test_the_progressive_schedule_adds_one_layer_after_another",
+    "evaluation/test_cost.py",
+    "papers/test_claims.py",
+    "papers/test_papers.py::test_reproduce_writes_figures_claims_and_a_report",
+    "papers/test_papers.py::test_study_shows_every_contender",
+    "receivers/test_adaptive.py",
+    "receivers/test_independent_figures.py",
+    "receivers/test_numerical_range.py",
+    "receivers/test_self_check.py",
+    "receivers/test_withheld.py",
+    "studies/test_designs.py::test_the_single_carrier_design_is_as_good_as_no_relays",
+    "test_any_grid.py",
+    "training/test_learned_designs.py",
+    "training/test_lightning.py",
+    "training/test_own_layers.py",
+    "training/test_pretrained.py",
+    "unfolding/test_parts.py::test_a_chain_trains_under_the_trainers_other_keys",
+    "unfolding/test_parts.py::test_the_examples_learn",
+    "unfolding/test_unfolding.py::test_nothing_assumes_the_cpu",
+    "unfolding/test_unfolding.py::test_soft_approaches_the_genie_with_every_modulation",
+    # These run Sionna.
+    "detectors/test_detectors.py::test_each_detector_gives_sionnas_llrs",
+    "test_pusch.py",
+    "test_with_sionna.py",
+}
