@@ -10,3 +10,4 @@ precision: single
 device: cpu
 threads: null # default: one, or OMP_NUM_THREADS
 workers: null # processes; default: all the cores that this one may use
+pages: null # a folder of Markdown pages, whose marked tables are written anew

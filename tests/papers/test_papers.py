@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.support import NO_WANDB
+from tests.support import NO_WANDB, ROOT
 from unfolded import make_link
 from unfolded.evaluation.monte_carlo import Plan
 from unfolded.papers import PAPERS
-from unfolded.papers.claims import Finding
+from unfolded.papers.claims import Finding, Reading
 from unfolded.papers.pilot_amplitude import siso_error
-from unfolded.papers.report import Section, write_report
+from unfolded.papers.report import Section, verdict_counts, write_report
 from unfolded.papers.theory import td_mmse_error
 from unfolded.receivers import RECEIVERS
 from unfolded.runs.lab import Lab, Probe
@@ -81,6 +81,38 @@ def test_full_effort_runs_undecided_points_longer(cli, tmp_path, monkeypatch, ef
     )
     assert {row["blocks"] for row in results} == blocks
     assert ("longer run" in claim["measured"]) == (effort == "full") and claim["in_words"]
+
+
+def test_reproduce_rewrites_the_marked_tables_and_nothing_else(cli, tmp_path, monkeypatch):
+    short = {"quick_blocks": 4, "figures": [], "costs": []}
+    paper = replace(PAPERS["lalos2010"], claims=PAPERS["lalos2010"].claims[:1], **short)
+    monkeypatch.setattr("unfolded.papers.reproduction.PAPERS", {paper.key: paper})
+    page = tmp_path / "manual/page.md"
+    page.parent.mkdir()
+    places = (f"<!-- claims {name} -->\nstale\n<!-- end -->\n" for name in (paper.key, "all"))
+    page.write_text("ours\n".join(places), "utf-8")
+    cli("reproduce", "paper=lalos2010", "pages=manual", "out=one", NO_WANDB)
+    claims, counts = page.read_text("utf-8").split("ours\n")
+    assert (tmp_path / "one/lalos2010/claims.md").read_text("utf-8") in claims
+    assert "stale" not in claims and "stale" in counts  # one paper does not give the totals
+    cli("reproduce", "paper=all", "pages=manual", "out=all", NO_WANDB)
+    assert "| all | 1 |" in page.read_text("utf-8")
+
+
+def test_the_manual_has_a_place_for_every_papers_claims():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/**/*.md"))
+    assert all(text.count(f"<!-- claims {key} -->") == 1 for key in ("all", *PAPERS))
+    assert all(f"| {x.text} (" in text for paper in PAPERS.values() for x in paper.claims)
+
+
+def test_verdicts_are_counted_with_those_that_fail_at_our_setting():
+    readings = [Reading("a", "fails", ""), Reading("b", "holds", "")]
+    findings = [Finding("p", "", "", "", verdict) for verdict in ("holds", "holds", "undecided")]
+    findings += [
+        Finding("p", "", "", "", "depends", readings=x) for x in (readings, readings[::-1])
+    ]
+    table = verdict_counts([Section(PAPERS["he2012"], 1, [], findings)])
+    assert table.rows == [[name, "5", "2", "2 (1)", "0", "1"] for name in ("he2012", "all")]
 
 
 def test_text_stays_text_in_the_report(tmp_path):

@@ -1,6 +1,7 @@
 """One HTML file with every figure and claim of a reproduction."""
 
 import base64
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,15 @@ from unfolded.formats.files import write_text
 from unfolded.papers.claims import IN_WORDS, Finding, Paper
 from unfolded.papers.complexity import COST_COLUMNS
 from unfolded.reporting.tables import Table
+
+_COUNT_COLUMNS = (
+    "Paper",
+    "Claims",
+    "Hold",
+    "Depend on a setting (and fail at ours)",
+    "Not reproduced",
+    "Undecided",
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,20 @@ class Section:
         claims = Table(f"{self.blocks} blocks a point:", columns, rows)
         costs = Table("Operation counts, and our whole receiver's time:", COST_COLUMNS, self.costs)
         return "\n".join(filter(None, [claims.markdown(), "".join(notes), costs.markdown()]))
+
+
+def verdict_counts(sections: Sequence[Section]) -> Table:
+    """Count the claims of each paper, and of all papers together, by their verdict."""
+    groups = {section.paper.key: section.findings for section in sections}
+    groups["all"] = [finding for section in sections for finding in section.findings]
+    rows = []
+    for name, findings in groups.items():
+        count = Counter(finding.verdict for finding in findings)
+        failing = sum(x.verdict == "depends" and x.readings[0].outcome == "fails" for x in findings)
+        depends = f"{count['depends']} ({failing})" if count["depends"] else 0
+        cells = name, len(findings), count["holds"], depends, count["fails"], count["undecided"]
+        rows.append([str(cell) for cell in cells])
+    return Table("The number of claims with each verdict:", _COUNT_COLUMNS, rows)
 
 
 def write_report(path: Path, sections: Sequence[Section], command: str) -> None:
