@@ -1,100 +1,73 @@
-"""The manual's examples run, and what it names exists."""
+"""The manual's examples run, and what it names exists. The tutorials have their own tests."""
 
 import re
-import runpy
-import shlex
-import shutil
-import sys
 
 import pytest
 
-from tests.support import NO_WANDB, ROOT
+from tests.pages import run_small
+from tests.support import ROOT
 from unfolded.links import LINKS, Link
-from unfolded.receivers.names import METHODS
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-# Later overrides win, so these shrink an example without changing what it does.
-SMALLER = {
-    "evaluate": ["blocks=8", NO_WANDB],
-    "train": [
-        "blocks=8",
-        "trainer.max_steps=9",
-        "trainer.blocks=4",
-        "trainer.validation_batches=1",
-        "snr_db=10",
-        NO_WANDB,
-    ],
-    "examples/sionna_channels.py": ["--realisations", "100"],
-    "examples/llr_calibration.py": ["--blocks", "16"],
-    "examples/ldpc.py": ["--blocks", "16"],
-}
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+WITH_EXAMPLES = [
+    ROOT / "README.md",
+    *sorted(DOCS.glob("guides/*.md")),
+    DOCS / "reference/configuration.md",
+    DOCS / "reference/channel-files.md",
+    *(
+        page
+        for page in sorted(DOCS.glob("explanations/*.md"))
+        if re.search(r"```(sh|python)\n", page.read_text("utf-8"))
+    ),
+]
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        "getting-started",
-        "python",
-        "configuration",
-        "unfolding",
-        "your-own-data",
-        "own-grid",
-        "extending",
-        "parts",
-        "standard",
-        "designs",
-        "measured-channels",
-        "withheld",
-    ],
-)
-def test_the_examples_on_a_page_run_in_order(cli, tmp_path, monkeypatch, page):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    # Other tests run these; here they only have to be understood.
-    smaller = SMALLER | {verb: ["--help"] for verb in ("reproduce", "study")}
-    blocks = re.findall(
-        r"```(sh|python)\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S
-    )
-    blocks = [block for block in blocks if "experiment=umi_" not in block[1]]  # many minutes
-    assert blocks
-    names = {}
-    for language, code in blocks:
-        if language == "python":
-            exec(re.sub(r"(max_steps|blocks)=\d+", r"\1=2", code), names)
-            continue
-        for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
-            words += smaller.get(words[0], [])
-            if program == "unfolded":
-                cli(*words)
-            elif program == "python":
-                monkeypatch.setattr(sys, "argv", words)
-                runpy.run_path(words[0], run_name="__main__")
-            elif program == "cp":
-                for source in words[:-1]:
-                    shutil.copy(source, words[-1])
-            else:
-                assert program == "pip"
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def anchors(page):
+    """The names that GitHub and the site give to a page's headings."""
+    text = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
+    headings = re.findall(r"^#+ (.+)", text, re.M)
+    return {re.sub(r"[^\w\- ]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=page_id)
+def test_the_examples_on_a_page_run_in_order(cli, monkeypatch, page):
+    run_small(page, cli, monkeypatch)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
-        assert target.startswith("https:") or (page.parent / target).exists(), target
+    text = re.sub(r"```.*?```|\$\$.*?\$\$", "", page.read_text("utf-8"), flags=re.S)
+    broken = []
+    for link in re.findall(r"\]\((?!https:)([^)\s]+)", text):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert not broken
+
+
+def test_the_keys_that_links_share_are_in_the_configuration():
+    text = (DOCS / "reference/configuration.md").read_text("utf-8")
+    assert not [key for key in Link.model_fields if f"`{key}`" not in text]
 
 
 @pytest.mark.parametrize("name", LINKS)
-def test_a_systems_page_has_its_settings_and_names_real_functions(name):
-    text = (ROOT / f"docs/systems/{name}.md").read_text("utf-8")
-    shared = set(Link.model_fields)
-    assert all(f"`{key}`" in (ROOT / "docs/configuration.md").read_text("utf-8") for key in shared)
-    assert all(f"`{key}`" in text for key in set(LINKS[name].model_fields) - shared)
+def test_a_systems_page_has_its_links_own_keys(name):
+    text = (DOCS / f"systems/{name}.md").read_text("utf-8")
+    own = set(LINKS[name].model_fields) - set(Link.model_fields)
+    assert not [key for key in own if f"`{key}`" not in text]
+
+
+def test_the_papers_equations_are_computed_by_real_functions():
     source = "".join(path.read_text("utf-8") + path.stem for path in ROOT.glob("unfolded/**/*.py"))
-    table = text.split("| Computed by |")[1].split("\n\n")[0]
-    for function in re.findall(r"(\w+)`", table):
-        assert re.search(rf"def {function}\(|class {function}\b|\.{function} import", source), (
-            function
-        )
-
-
-def test_every_learnable_value_is_in_the_manual():
-    text = (ROOT / "docs/unfolding.md").read_text("utf-8")
-    assert all(f"`{name}`" in text for kind in METHODS.values() for name in kind().learnables)
+    tables = (DOCS / "reference/papers.md").read_text("utf-8").split("| Computed by |")[1:]
+    assert tables
+    for table in tables:
+        for name in re.findall(r"(\w+)`", table.split("\n\n")[0]):
+            assert re.search(rf"def {name}\(|class {name}\b|\.{name} import", source), name
