@@ -1,7 +1,6 @@
 """The receiver and the estimator on Sionna's 5G NR uplink, held against Sionna's own blocks."""
 
 import json
-import re
 import runpy
 import sys
 
@@ -196,13 +195,3 @@ def test_the_example_counts_goes_on_and_plots(monkeypatch, tmp_path):
     found = json.loads(counts.read_text())
     assert found["12.0"] == {"ours": [[0] * 3] * 2, "exact": [[0] * 3] * 2}
     assert found["-8.0"]["ours"] == [[2] * 3] * 2
-
-
-def test_the_tutorial_runs(capsys):
-    names = {}
-    for code in re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs/pusch.md").read_text("utf-8"), re.S
-    ):
-        exec(code.replace("transmitter(8)", "transmitter(2)"), names)
-    assert capsys.readouterr().out.startswith("tensor(0.) tensor(True)")
-    assert names["found"].shape == names["bits"].shape

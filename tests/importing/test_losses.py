@@ -94,7 +94,7 @@ def test_the_error_is_that_of_the_taps_and_a_large_one_must_be_accepted(cli):
     np.savez("c.npz", csi=noisy, tones=WIFI)
     printed = cli("channels", "input=c.npz", "output=out.npz", "align=false", status=2)
     (command,) = commands(printed)
-    start = int(re.search(r"from delay (-?\d+)", cli(*command))[1])
+    start = int(re.search(r"at delay (-?\d+)", cli(*command))[1])
     rebuilt = on_tones(np.load("out.npz")["taps"], WIFI) * np.exp(-2j * np.pi * start * WIFI / 64)
     error = np.linalg.norm(rebuilt - noisy) ** 2 / np.linalg.norm(noisy) ** 2
     assert 0.2 < error <= float(command[-1].removeprefix("max_error=")) < error + 0.05

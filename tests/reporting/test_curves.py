@@ -94,3 +94,8 @@ def test_compare_takes_any_setting_and_evaluate_takes_baselines(cli, monkeypatch
     found = {curve.label: curve.x for curve in drawn["results"][0].curves}
     assert found == dict.fromkeys(("vi", "soft, trained", "genie"), [0.05, 0.15])  # noqa: RUF024
     assert "Did you mean 'link.doppler_rd'" in cli("compare", "sweep", "x=link.dopler_rd", status=2)
+
+
+def test_the_true_channel_alone_gets_no_empty_panel_for_its_nmse():
+    rows = unfolded.evaluate("multi_relay", "true_channel+linear", [10, 20], blocks=8, workers=1)
+    assert [axes.get_ylabel() for axes in unfolded.plot(rows).axes] == ["Bit error rate"]

@@ -169,5 +169,5 @@ def _fit(values: np.ndarray, band: Band, window: _Window, reading: FileReading) 
     ridge = window.noise * count * window.length if window.noise > _EXACT else 0
     left, singular, right = np.linalg.svd(waves.T, full_matrices=False)
     taps = lines @ left.conj() * (singular / (singular**2 + ridge)) @ right.conj()
-    reading.say(f"Fitted {window.length} taps from delay {window.start} to {count} tones.")
+    reading.say(f"Fitted {window.length} taps, starting at delay {window.start}, to {count} tones.")
     return np.moveaxis(taps, -1, 2)

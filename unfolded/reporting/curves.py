@@ -27,6 +27,8 @@ _MAIN_METRICS = ("ber", "nmse_db", "nmse_median_db")
 _CODED = ("bler", "goodput")
 # Positive values that span this factor get a logarithmic axis.
 _WIDE_RANGE = 16
+# The true channel's error is below this, and would only stretch the axis.
+_NIL_DB = -250
 # The place of a row that lacks the setting, and so holds along the whole axis.
 _EVERYWHERE = object()
 
@@ -66,13 +68,14 @@ def plot(
             raise unknown("metric", name, found)
     x = choose_axis(results, x)
     results = results if x == "seed" else average_over_seeds(results)
+    found = _worth_plotting(results)
     shown = metrics or [name for name in _MAIN_METRICS[:2] if name in found] or sorted(found)
     return draw_figure(_panels(results, x, shown), _title(results, x))
 
 
 def plot_results(folder: Path, results: Sequence[Result], x: str | None = None) -> list[Path]:
     """Plot `results` and `details` against `x`, and `iterations` and `cost` at the top SNR."""
-    x, found = choose_axis(results, x), {row.metric for row in results}
+    x, found = choose_axis(results, x), _worth_plotting(results)
     main = [name for name in _MAIN_METRICS if name in found]
     others = sorted(found - {*main, *_CODED}, key=lambda name: (name != "ser", name))
     figures = [
@@ -91,6 +94,12 @@ def plot_results(folder: Path, results: Sequence[Result], x: str | None = None) 
         for name, rows, axis, metrics in figures
         if metrics
     ]
+
+
+def _worth_plotting(results: Sequence[Result]) -> set[str]:
+    """The metrics, without an NMSE that is nil because every receiver has the true channel."""
+    shown = [row for row in results if not row.value < _NIL_DB] or results
+    return {row.metric for row in shown}
 
 
 def choose_axis(results: Sequence[Result], x: str | None) -> str:
@@ -157,8 +166,7 @@ def _evenly_spaced(values: Sequence[float]) -> bool:
 
 def _curve(label: str, points: Sequence[Point], metric: str) -> Curve:
     own = [(place, row) for place, row in points if row.metric == metric]
-    # The true channel's error is nil, and would only stretch the axis.
-    own = [] if all(row.value < -250 for _, row in own) else own
+    own = [] if all(row.value < _NIL_DB for _, row in own) else own
     own.sort(key=lambda point: 0 if point[0] is _EVERYWHERE else point[0])
     places = [place for place, _ in own if place is not _EVERYWHERE]
     return Curve(label, places, [Interval(row.value, row.ci_low, row.ci_high) for _, row in own])

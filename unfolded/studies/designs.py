@@ -104,7 +104,7 @@ class DesignStudy:
 
     @property
     def _is_in_receivers_table(self) -> bool:
-        """Whether the study of the receivers already gives the error rates of the paper's design."""
+        """Whether the study of the receivers gives the error rates of the paper's design."""
         other = STUDIES.get(self.probe.link)
         return other is not None and other.probe.metric == self.probe.metric
 
