@@ -16,20 +16,21 @@ link:
 receiver:
   detector:
     form: real
-    iterations: 10
+    iterations: 12
 trainer:
-  max_steps: 2400
-  blocks: 4
-  learning_rate: 0.025
-  snr_db: [9, 19]
-  validate_every: 1200
-  validation_batches: 36
-  # At high SNR the errors come from rare, nearly singular channels. These make them common.
+  max_steps: 3600
+  blocks: 8
+  learning_rate: 0.02
+  snr_db: [8, 17]
+  validate_every: 900
+  validation_batches: 32
   variations:
-    - { antennas: 7 }
-    - { antenna_correlation: 0.7 }
-    - { antennas: 7 }
+    - {}
+    - {}
+    - { antenna_correlation: 0.6 }
+    - {}
+    - {}
+    - {}
     - { users: 4, antennas: 4 }
-    - { antennas: 7, antenna_correlation: 0.4 }
 snr_db: [6, 11, 16]
 blocks: 200
