@@ -32,7 +32,7 @@ _CHANNELS: dict[str, tuple[dict[str, Any], float]] = {
     "correlated, 8 by 16": ({"profile": "iid", "antennas": 16, "antenna_correlation": 0.8}, 8),
     "UMi, 8 by 16": ({"profile": "umi", "antennas": 16}, 12),
 }
-# The steps of a full study, which give each about the same time, and the learning rate.
+# The steps of a full study, and the learning rate.
 _TRAINING = {"oamp": (300, 0.05), "mmnet": (600, 0.05), "detnet": (600, 0.02)}
 
 
@@ -54,12 +54,7 @@ def beside_published(lab: Lab, folder: Path) -> tuple[Table, Path]:
     )
     rows, curves = [], []
     for label, rates, (name, published) in zip(ours, found, _PUBLISHED.items(), strict=True):
-        rows.append(
-            [
-                f"`{label}`".replace(", trained`", "`, trained"),
-                *(format_interval(x, False) for x in rates),
-            ]
-        )
+        rows.append([label, *(format_interval(x, False) for x in rates)])
         rows.append([f"published: {name}", *map(str, published)])
         curves.append(Curve(label, _SNRS_DB, rates))
         curves.append(

@@ -16,7 +16,7 @@ _VAMP_DB = [-6.75, -12.57, -18.88, -25.72, -32.81, -39.18, -43.32, -44.92, -45.3
 _ORACLE_DB = -45.97
 
 _PROBLEM = Probe("sparse_recovery", "vamp", "nmse_db", 40)
-_TOLD = _PROBLEM.but(active=0.1)
+_TOLD = _PROBLEM.but(options={"active": 0.1})  # the link has a key of that name too
 # Each method, the level in dB that was published for it, and the iterations to that level.
 _METHODS: dict[str, tuple[Probe, int, int | None]] = {
     "ista": (_PROBLEM.but(receiver="ista", iterations=4000, share=0.25), -35, 3420),
@@ -83,10 +83,11 @@ def draw_recovery(lab: Lab, folder: Path) -> Path:
     marks = [(n, level) for _, level, n in _METHODS.values() if n] + list(enumerate(_VAMP_DB, 1))
     places, levels = zip(*sorted(marks), strict=True)
     curves.append(Curve("published", places, list(map(exact, levels)), is_scatter=True))
-    costs.append(Curve("published: the support is known", [], [exact(_ORACLE_DB)], look=(7, 0)))
+    costs.append(Curve("published", [], [], is_scatter=True))  # equal labels share one legend
+    oracle = Curve("published: the support is known", [], [exact(_ORACLE_DB)], look=(7, 0))
     panels = [
-        Panel("Iterations or layers", "NMSE (dB)", curves, log_x=True),
-        Panel("Real multiplications a block", "NMSE (dB)", costs, log_x=True),
+        Panel("Iterations or layers", "NMSE (dB)", [*curves, oracle], log_x=True),
+        Panel("Real multiplications a block", "NMSE (dB)", [*costs, oracle], log_x=True),
     ]
     return save_figure(folder / "sparse_recovery", panels, "Sparse recovery, 250 by 500, at 40 dB")
 
