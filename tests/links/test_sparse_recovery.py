@@ -36,7 +36,12 @@ def test_a_matrix_from_a_file_at_any_scale(tmp_path):
 
 @pytest.mark.parametrize(
     ("values", "message"),
-    [(np.ones(5), "expected a matrix"), (np.zeros((2, 3)), "only zeros"), ([[np.nan]], "NaN")],
+    [
+        (np.ones(5), "expected a matrix"),
+        (np.zeros((2, 3)), "only zeros"),
+        ([[np.nan]], "NaN"),
+        ([[1e20]], "Scale"),
+    ],
 )
 def test_a_file_without_a_usable_matrix_is_refused(tmp_path, values, message):
     np.save(tmp_path / "a.npy", values)

@@ -150,4 +150,9 @@ def _read_matrix(path: Path) -> np.ndarray:
         )
     if not matrix.any():
         raise InputError(f"{path}: the matrix holds only zeros")
+    if not 1e-15 <= (largest := np.abs(matrix.astype(complex)).max()) <= 1e15:
+        raise InputError(
+            f"{path}: the largest entry is {largest:.1e}, and powers of that size leave the range "
+            "of single precision. Scale the matrix."
+        )
     return matrix.astype(complex) if matrix.imag.any() else matrix.real.astype(float)
