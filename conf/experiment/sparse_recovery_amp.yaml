@@ -8,12 +8,10 @@ seed: 1
 receiver:
   iterations: 8
 trainer:
-  max_steps: 1200
+  max_steps: 2400
   blocks: 256
-  learning_rate: 0.02
+  learning_rate: 0.01
   snr_db: [40, 40]
   validate_every: 600
-  variations: # blocks with many active entries are rare, and decide the mean error
-    - { active: 0.125 }
 snr_db: [40]
 blocks: 2000
