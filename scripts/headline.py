@@ -21,16 +21,16 @@ def curve(label: str, page: str, row: str, x: tuple[int, ...]) -> Curve:
 
 
 RELAY = [
-    ("vi as published", "results.md", "vi, depth 11"),
-    ("vi unfolded and trained", "results.md", "vi, depth 4, trained"),
-    ("soft", "results.md", "soft, depth 8, trained"),
-    ("soft, with a learned transmitter", "designs.md", "learned"),
+    ("vi as published", "reference/tables.md", "vi, depth 11"),
+    ("vi unfolded and trained", "reference/tables.md", "vi, depth 4, trained"),
+    ("soft", "reference/tables.md", "soft, depth 8, trained"),
+    ("soft, with a learned transmitter", "reference/tables.md", "learned"),
 ]
 UPLINK = [
-    ("published: least squares", "learned-priors.md", "least squares, linear, as published"),
-    ("published: RKHS, the leader", "learned-priors.md", "RKHS, the published leader"),
-    ("our draws: adaptive, pilots alone", "learned-priors.md", "`adaptive`, pilots alone"),
-    ("our draws: adaptive, with the data", "learned-priors.md", "`adaptive`, with data"),
+    ("published: least squares", "results.md", "least squares, linear, as published"),
+    ("published: RKHS, the leader", "results.md", "RKHS, the published leader"),
+    ("our draws: adaptive, pilots alone", "results.md", "`adaptive`, pilots alone"),
+    ("our draws: adaptive, with the data", "results.md", "`adaptive`, with data"),
 ]
 
 if __name__ == "__main__":

@@ -46,9 +46,8 @@ def test_the_file_is_small_and_was_made_by_its_experiment(name):
         assert saved["training"]["fine_tuned_from"] == digest(start.read_bytes())
     else:
         assert saved["training"]["fine_tuned_from"] is None
-        assert (
-            saved["depth"] == config["receiver"].get("detector", config["receiver"])["iterations"]
-        )
+        keys = config["receiver"]
+        assert saved["depth"] == (keys["detector"] if "+" in keys["name"] else keys)["iterations"]
 
 
 @pytest.mark.parametrize(
