@@ -1,6 +1,7 @@
 """Small links, and helpers that several test files share."""
 
 import contextlib
+import signal
 import subprocess
 import sys
 import time
@@ -114,6 +115,8 @@ def dft(size):
 
 def start_command(*arguments, cwd, **options):
     command = [sys.executable, "-m", "unfolded", *map(str, arguments)]
+    # A shell starts background jobs with Ctrl-C ignored, and children would inherit that.
+    options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     return subprocess.Popen(
         command, cwd=cwd, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
     )

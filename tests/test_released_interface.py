@@ -137,8 +137,8 @@ def test_a_seed_gives_the_second_releases_outputs(pair, monkeypatch):
 @pytest.mark.parametrize("stem", SECOND["shipped"])
 def test_weights_that_shipped_give_the_outputs_that_they_gave(stem, monkeypatch):
     link, name, *kind = stem.split("-")
-    replaced = DATA / f"formats/v2/{stem}.pt"
-    path = replaced if replaced.exists() else ROOT / f"unfolded/pretrained/{stem}.pt"
+    folders = DATA / "formats/v2", ROOT / "unfolded/pretrained/1.1", ROOT / "unfolded/pretrained"
+    path = next(path for folder in folders for path in folder.glob(f"{stem}.pt"))
     if kind == ["design"]:
         small = {"subcarriers": 48, "cyclic_prefix": 3} if link == "mimo_uplink" else {}
         link = unfolded.make_link(link, design=path, **small)

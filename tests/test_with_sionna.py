@@ -39,9 +39,9 @@ def resource_grid(**changes):
     return ResourceGrid(6, 56, 120e3, **settings | changes)
 
 
-def through_sionna(grid, noise=0.01, blocks=4):
+def through_sionna(grid, noise=0.01, blocks=4, **settings):
     """Our channels and symbols, mapped by Sionna. Gives y, and h as an estimator returns it."""
-    _, truth = small_link("mimo_uplink", **SLOT, antennas=8).draw(blocks, 0.0)
+    _, truth = small_link("mimo_uplink", **SLOT, antennas=8, **settings).draw(blocks, 0.0)
     symbols = truth.symbols.reshape(blocks, 2, 2, -1).repeat(1, 1, 1, 2)
     sent = ResourceGridMapper(grid)(symbols[..., : grid.num_data_symbols])
     channel = truth.channels["end_to_end"].transpose(1, 2).unflatten(2, (2, 2))[:, None]
@@ -98,12 +98,17 @@ def test_the_block_takes_pilots_that_are_scattered_among_the_data():
     mask[:, :, 1, ::2] = mask[:, :, 4, 1::2] = True
     turns = np.tile(np.eye(4, dtype=np.complex64) * 2, 12).reshape(2, 2, 48)
     grid = resource_grid(pilot_pattern=PilotPattern(mask, turns))
-    y, channel = through_sionna(grid)
+    y, channel = through_sionna(grid, delay_spread_ns=25)
     ours, theirs = (
         (estimator(y, 0.01)[0] - channel).abs().square().mean()
         for estimator in (unfolded.sionna_estimator(grid), LSChannelEstimator(grid, "lin"))
     )
     assert ours < theirs / 2
+    # A stream has every eighth tone, on which the usual spread's late paths alias.
+    estimator = unfolded.sionna_estimator(grid)
+    with pytest.warns(unfolded.SettingsWarning, match="too far apart"):
+        estimator(through_sionna(grid)[0], 0.01)
+    assert not estimator.is_reliable.any()
 
 
 def test_ls_linear_is_sionnas_linear_interpolation():

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from unfolded.unfolding.values import Layer, Value
     from unfolded.unfolding.weights import save_weights
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "ChannelEstimate",

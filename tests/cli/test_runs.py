@@ -118,10 +118,7 @@ def kill_after_progress(command, folder, pattern, how):
         return {(path, path.stat().st_mtime_ns) for path in folder.glob(pattern)}
 
     before = stamps()
-    # A shell starts background jobs with Ctrl-C ignored, and children would inherit that.
-    process = start_command(
-        *command, cwd=folder.parent, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    )
+    process = start_command(*command, cwd=folder.parent)
     assert wait_for(process, lambda: stamps() != before) is None
     process.send_signal(how)
     printed = wait_for(process)

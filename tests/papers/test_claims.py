@@ -17,6 +17,7 @@ from unfolded.papers.claims import Claim, Remark
 from unfolded.receivers.oracles import Oracle
 from unfolded.runs.lab import Lab, Probe
 
+LAB, LONGER = Lab(Plan(blocks=1)), Lab(Plan(blocks=4))
 GIVEN = Quantity(lambda _, at: np.array([at["x"] + at.get("y", 0) + at.get("snr_db", 0)]))
 
 
@@ -38,9 +39,9 @@ def test_the_outcome_follows_from_the_interval(low, high, outcome):
 
 def test_a_check_covers_its_whole_range_and_names_the_deciding_point():
     check = Check("x", GIVEN, snrs((0, 10, 20)), low=5)
-    assert check.run(None, {"x": 0}) == ("fails", "0.00 at 0 dB (outside at 1 of 3 points)")
-    assert check.run(None, {"x": 0, "from_snr_db": 10}) == ("holds", "10.00 at 10 dB")
-    assert replace(check, somewhere=True).run(None, {"x": 0}) == ("holds", "20.00 at 20 dB")
+    assert check.run(LAB, {"x": 0}) == ("fails", "0.00 at 0 dB (outside at 1 of 3 points)")
+    assert check.run(LAB, {"x": 0, "from_snr_db": 10}) == ("holds", "10.00 at 10 dB")
+    assert replace(check, somewhere=True).run(LAB, {"x": 0}) == ("holds", "20.00 at 20 dB")
 
 
 @pytest.mark.parametrize(
@@ -55,11 +56,11 @@ def test_a_check_covers_its_whole_range_and_names_the_deciding_point():
 def test_a_verdict_names_the_open_settings_that_decide_it(limit, words):
     choices = {"x": values("x", (0, 1)), "y": values("y", (0, 10))}
     claim = Claim("text", "Fig. 1", Check("x", GIVEN, high=limit), open=choices)
-    assert claim.test("p", None).in_words == words
+    assert claim.test("p", LAB).in_words == words
 
 
-# A value `x` whose interval reaches about 2/blocks to each side. `blocks` stands in for the lab.
-NOISY = Quantity(lambda blocks, at: at["x"] + np.array([0, *[-0.16, 0.16] * 20]) / blocks)
+# A value `x` whose interval reaches about 2/blocks to each side.
+NOISY = Quantity(lambda lab, at: at["x"] + np.array([0, *[-0.16, 0.16] * 20]) / lab.plan.blocks)
 HOLDS, NEARLY_HOLDS, NEARLY_FAILS, FAILS = -9, -1, 1, 9
 
 
@@ -79,12 +80,12 @@ def noisy_claim(*readings):
     ],
 )
 def test_an_undecided_reading_does_not_hide_what_ours_shows(readings, verdict, words):
-    finding = noisy_claim(*readings).test("p", 1)
+    finding = noisy_claim(*readings).test("p", LAB)
     assert (finding.verdict, finding.in_words) == (verdict, words)
 
 
 def test_a_longer_run_settles_only_the_undecided_readings():
-    finding = noisy_claim(FAILS, NEARLY_HOLDS, NEARLY_FAILS, 0).test("p", 1, longer=4)
+    finding = noisy_claim(FAILS, NEARLY_HOLDS, NEARLY_FAILS, 0).test("p", LAB, longer=LONGER)
     assert [(each.outcome, "longer run" in each.measured) for each in finding.readings] == [
         ("fails", False),
         ("holds", True),
@@ -96,7 +97,7 @@ def test_a_longer_run_settles_only_the_undecided_readings():
 def test_no_longer_run_is_spent_on_a_reading_that_fails_already():
     undecided, failing = Check("x", NOISY, high=0), Check("x", NOISY, low=FAILS)
     claim = Claim("text", "Fig. 1", undecided, failing, open={"x": values("x", [0])})
-    assert "longer run" not in claim.test("p", 1, longer=4).measured
+    assert "longer run" not in claim.test("p", LAB, longer=LONGER).measured
 
 
 def test_only_an_explanation_that_a_run_confirms_is_given():
@@ -104,7 +105,7 @@ def test_only_an_explanation_that_a_run_confirms_is_given():
     claim = Claim(
         "text", "Fig. 1", Check("x", GIVEN, high=1), open={"x": values("x", [2])}, remarks=remarks
     )
-    assert claim.test("p", None).note == "right (0.00)."
+    assert claim.test("p", LAB).note == "right (0.00)."
 
 
 def test_paired_intervals_cover_the_truth_and_cancel_shared_noise():

@@ -20,7 +20,7 @@ SHIPPED = [
 ]
 
 
-FILES = sorted(path.stem for path in PRETRAINED.iterdir())
+FILES = sorted(path.stem for path in PRETRAINED.glob("*.pt"))
 EXPERIMENTS = {name: name.replace("-", "_") for name in FILES}
 EXPERIMENTS["single_carrier_relay-soft-design"] = "single_carrier_relay_no_relays"
 OTHERS = {"umi_leaderboard", "umi_parts", "single_carrier_relay_soft_design"}
@@ -28,7 +28,7 @@ OTHERS = {"umi_leaderboard", "umi_parts", "single_carrier_relay_soft_design"}
 
 def test_each_file_has_an_experiment_and_no_other_exists():
     experiments = {path.stem for path in (ROOT / "conf/experiment").iterdir()}
-    assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 5e6
+    assert sum(path.stat().st_size for path in PRETRAINED.rglob("*.pt")) < 5e6
     assert experiments == {*EXPERIMENTS.values(), *OTHERS}
     assert {f"{link}-{name}" for link in SMALL for name in ("adaptive", "cnn")} < set(FILES)
 

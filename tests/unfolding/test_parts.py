@@ -127,7 +127,8 @@ def test_a_chain_trains_under_the_trainers_other_keys(keys):
 def test_a_frozen_part_keeps_its_weights_and_its_origin():
     trained = unfolded.train(LINK, "cnn:pretrained+ep", learn=["detector"], iterations=1, **SHORT)
     shipped = make_receiver("cnn:pretrained", link=LINK)
-    assert torch.equal(trained.estimator.network.last, shipped.network.last)
+    pairs = list(zip(trained.estimator.parameters(), shipped.parameters(), strict=True))
+    assert pairs and all(torch.equal(*pair) for pair in pairs)
     assert trained.estimator.origin.recipe == shipped.origin.recipe
 
 

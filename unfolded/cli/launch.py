@@ -24,6 +24,7 @@ from unfolded.cli.sources import CONFIG_MODULE, find_yaml, import_from_working_f
 from unfolded.cli.verbs import VERBS, verb_class
 from unfolded.errors import InputError
 from unfolded.process import keep_freed_memory
+from unfolded.runs.folder import with_its_weights
 
 
 def launch(verb: str, arguments: Sequence[str]) -> None:
@@ -136,4 +137,5 @@ def _run_job(verb: str, config: DictConfig) -> float | None:
     if is_sweep and "wandb" in keys and keys["wandb"]["group"] is None:
         root = Path(job.runtime.cwd, job.sweep.dir).resolve()
         keys["wandb"]["group"] = f"{root.name}-{hashlib.sha256(bytes(root)).hexdigest()[:6]}"
-    return verb_class(verb)(keys | {"out": str(folder)}).run(folder)
+    with with_its_weights(folder):
+        return verb_class(verb)(keys | {"out": str(folder)}).run(folder)

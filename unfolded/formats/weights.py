@@ -1,6 +1,9 @@
 """Weights files, and those that ship with the package."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,8 @@ from unfolded.formats.versions import format_header
 
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
 MAX_DEPTH = 100
+
+_release = ContextVar("release", default="")
 
 # A file has the lowest version that holds it: 2 with a design, and 3 with two parts.
 _VERSION = 3
@@ -64,9 +69,21 @@ def _check(path: Path, content: dict[str, Any]) -> None:
         raise InputError(f"{path}: damaged, it holds NaN, infinity or an impossible depth")
 
 
+@contextmanager
+def as_shipped_in(version: str) -> Iterator[None]:
+    """Let "pretrained" mean the files of this version. A folder named after a release keeps those
+    of its files that a later one replaced."""
+    token = _release.set(".".join(part for part in version.split(".")[:2] if part.isdigit()))
+    try:
+        yield
+    finally:
+        _release.reset(token)
+
+
 def shipped_weights(link: str) -> dict[str, Path]:
     """The files for the paper's design of a link, by receiver."""
     paths = sorted(PRETRAINED.glob(f"{link}-*.pt"))
+    paths += (PRETRAINED / _release.get()).glob(f"{link}-*.pt")
     return {path.stem.split("-")[1]: path for path in paths if path.stem.count("-") == 1}
 
 

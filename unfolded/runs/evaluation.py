@@ -29,7 +29,7 @@ from unfolded.runs.contenders import (
     warn_of_misuse,
 )
 from unfolded.runs.curves import Setup, measure_curves, publish
-from unfolded.runs.folder import claimed
+from unfolded.runs.folder import claimed, with_its_weights
 from unfolded.runs.keys import ReceiverKeys, SnrList, named_files, python_keys, snr_points
 from unfolded.settings import plain
 from unfolded.unfolding.receiver import Receiver
@@ -142,8 +142,9 @@ def evaluate(
     """
     link = link if isinstance(link, Link) else make_link(link)
     seed, baselines = Plan(seed=keys.get("seed", 0)).seed, keys.pop("baselines", None)
-    contenders = make_contenders(receiver, link, seed)
-    contenders += make_contenders(baselines, link, seed) if baselines else []
+    with with_its_weights(keys.get("out")):
+        contenders = make_contenders(receiver, link, seed)
+        contenders += make_contenders(baselines, link, seed) if baselines else []
     levels = plain(snr_db)
     if isinstance(levels, Iterable) and not isinstance(levels, str):
         levels = tuple(levels)
@@ -152,7 +153,8 @@ def evaluate(
     distinct = list({repr((each.entry, each.label)): each for each in contenders}.values())
     others = tuple(each.entry for each in distinct[1:])
     given = EvaluateKeys.of(link, distinct[0], baselines=others, snr_db=levels, **python_keys(keys))
-    return Evaluation(given, link, distinct).run(Path(given.out) if given.out else None)
+    with with_its_weights(given.out):  # `vary` makes receivers too
+        return Evaluation(given, link, distinct).run(Path(given.out) if given.out else None)
 
 
 def cost(

@@ -4,7 +4,7 @@ import hashlib
 import platform
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from unfolded import __version__
 from unfolded.errors import InputError
 from unfolded.formats.files import write_text
 from unfolded.formats.versions import read_json, write_json
+from unfolded.formats.weights import as_shipped_in
 from unfolded.reporting.tracking import Tracker, WandbSettings
 from unfolded.runs.keys import RunKeys
 from unfolded.settings import Settings, as_data
@@ -73,6 +74,13 @@ def verb_of(folder: Path) -> str | None:
     """The verb whose run this folder holds, if any."""
     record = folder / "run.json"
     return read_json(record, "run", _VERSION)["identity"]["verb"] if record.exists() else None
+
+
+def with_its_weights(out: object) -> AbstractContextManager[None]:
+    """Within this, a run that continues in `out` finds the shipped weights that it began with."""
+    record = Path(str(out), "run.json")
+    versions = read_json(record, "run", _VERSION)["versions"] if out and record.is_file() else {}
+    return as_shipped_in(versions.get("unfolded", __version__))
 
 
 def _claim(folder: Path, identity: dict[str, Any], at_rest: set[str]) -> str:

@@ -42,7 +42,7 @@ from unfolded.runs.contenders import (
     warn_of_misuse,
 )
 from unfolded.runs.curves import Setup, measure_curves, publish
-from unfolded.runs.folder import claimed
+from unfolded.runs.folder import claimed, with_its_weights
 from unfolded.runs.keys import ReceiverKeys, SnrList, named_files, python_keys, snr_points
 from unfolded.settings import plain
 from unfolded.training.cluster import is_first_process
@@ -248,7 +248,8 @@ def train(link: Link | str, receiver: GivenReceiver, **keys: Any) -> Receiver:
     for key in set(keys) - set(known):
         raise unknown("key of train", key, known)
     run = {key: keys.pop(key) for key in _RUN_KEYS if key in keys}
-    start = make_contender(receiver, link, Plan(seed=run.get("seed", 0)).seed)
+    with with_its_weights(run.get("out")):
+        start = make_contender(receiver, link, Plan(seed=run.get("seed", 0)).seed)
     if "iterations" in keys:
         depth = {"iterations": plain(keys.pop("iterations"))}
         start = Contender(with_options(start.receiver, **depth), start.keys | depth, start.weights)
