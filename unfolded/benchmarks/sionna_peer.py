@@ -48,7 +48,7 @@ def ep() -> Work:
     matrix = link.at_data(truth.channels["end_to_end"])[0].permute(2, 1, 0).contiguous()
     # Sionna is faster with one covariance for all tones than with one for each.
     noise = observation.noise_variance[0] * torch.eye(link.antennas, dtype=received.dtype)
-    detector = EPDetector("bit", bits, l=ours.EP_FILTERS)
+    detector = EPDetector("bit", bits, l=ours.EP_FILTERS, beta=0.93)  # the damping of ours
 
     def run() -> np.ndarray:
         return (detector(received, matrix, noise) > 0).transpose(0, 1).reshape(1, -1, bits).numpy()
