@@ -9,7 +9,7 @@ from unfolded.reporting.figures import Curve, Panel, draw_figure
 DOCS = Path(__file__).parent.parent / "docs"
 
 
-def curve(label: str, page: str, row: str, x: tuple[int, ...]) -> Curve:
+def curve(label: str, row: str, page: str, x: tuple[int, ...]) -> Curve:
     """From the first row of that name on the page. A cell is a value, with or without ±."""
     lines = (DOCS / page).read_text("utf-8").replace("\N{MINUS SIGN}", "-").splitlines()
     cells = next(line for line in lines if line.startswith(f"| {row} |")).split("|")[2:]
@@ -21,21 +21,21 @@ def curve(label: str, page: str, row: str, x: tuple[int, ...]) -> Curve:
 
 
 RELAY = [
-    ("vi as published", "reference/tables.md", "vi, depth 11"),
-    ("vi unfolded and trained", "reference/tables.md", "vi, depth 4, trained"),
-    ("soft", "reference/tables.md", "soft, depth 8, trained"),
-    ("soft, with a learned transmitter", "reference/tables.md", "learned"),
+    ("vi as published", "vi, depth 11"),
+    ("vi unfolded and trained", "vi, depth 4, trained"),
+    ("soft", "soft, depth 8, trained"),
+    ("soft, with a learned transmitter", "learned"),
 ]
 UPLINK = [
-    ("published: least squares", "results.md", "least squares, linear, as published"),
-    ("published: RKHS, the leader", "results.md", "RKHS, the published leader"),
-    ("our draws: adaptive, pilots alone", "results.md", "`adaptive`, pilots alone"),
-    ("our draws: adaptive, with the data", "results.md", "`adaptive`, with data"),
+    ("published: least squares", "least squares, linear, as published"),
+    ("published: RKHS, the leader", "RKHS, the published leader"),
+    ("our draws: adaptive, pilots alone", "`adaptive`, pilots alone"),
+    ("our draws: adaptive, with the data", "`adaptive`, with data"),
 ]
 
 if __name__ == "__main__":
-    relay = [curve(*each, (10, 20, 30)) for each in RELAY]
-    uplink = [curve(*each, (-10, 0, 10)) for each in UPLINK]
+    relay = [curve(*each, "reference/tables.md", (10, 20, 30)) for each in RELAY]
+    uplink = [curve(*each, "results.md", (-10, 0, 10)) for each in UPLINK]
     panels = [
         Panel("SNR (dB)", "Bit error rate", relay, log_y=True, title="Two relays (multi_relay)"),
         Panel("Eb/N0 (dB)", "NMSE (dB)", uplink, title="The 5G slot of Sionna Bench"),

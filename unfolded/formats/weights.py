@@ -82,8 +82,8 @@ def as_shipped_in(version: str) -> Iterator[None]:
 
 def shipped_weights(link: str) -> dict[str, Path]:
     """The files for the paper's design of a link, by receiver."""
-    paths = sorted(PRETRAINED.glob(f"{link}-*.pt"))
-    paths += (PRETRAINED / _release.get()).glob(f"{link}-*.pt")
+    folders = dict.fromkeys((PRETRAINED, PRETRAINED / _release.get()))  # the release's files win
+    paths = [path for folder in folders for path in sorted(folder.glob(f"{link}-*.pt"))]
     return {path.stem.split("-")[1]: path for path in paths if path.stem.count("-") == 1}
 
 

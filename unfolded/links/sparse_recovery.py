@@ -148,11 +148,12 @@ def _read_matrix(path: Path) -> np.ndarray:
             f"{path}: expected a matrix (measurements, unknowns) of at most 8192 a side, "
             f"not the shape {matrix.shape}"
         )
-    if not matrix.any():
+    matrix = matrix.astype(complex) if matrix.imag.any() else matrix.real.astype(float)
+    if not (largest := np.abs(matrix).max()):
         raise InputError(f"{path}: the matrix holds only zeros")
-    if not 1e-15 <= (largest := np.abs(matrix.astype(complex)).max()) <= 1e15:
+    if not 1e-15 <= largest <= 1e15:
         raise InputError(
             f"{path}: the largest entry is {largest:.1e}, and powers of that size leave the range "
             "of single precision. Scale the matrix."
         )
-    return matrix.astype(complex) if matrix.imag.any() else matrix.real.astype(float)
+    return matrix

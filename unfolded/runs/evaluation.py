@@ -142,18 +142,19 @@ def evaluate(
     """
     link = link if isinstance(link, Link) else make_link(link)
     seed, baselines = Plan(seed=keys.get("seed", 0)).seed, keys.pop("baselines", None)
-    with with_its_weights(keys.get("out")):
-        contenders = make_contenders(receiver, link, seed)
-        contenders += make_contenders(baselines, link, seed) if baselines else []
     levels = plain(snr_db)
     if isinstance(levels, Iterable) and not isinstance(levels, str):
         levels = tuple(levels)
-    if levels == ():
-        return Results()
-    distinct = list({repr((each.entry, each.label)): each for each in contenders}.values())
-    others = tuple(each.entry for each in distinct[1:])
-    given = EvaluateKeys.of(link, distinct[0], baselines=others, snr_db=levels, **python_keys(keys))
-    with with_its_weights(given.out):  # `vary` makes receivers too
+    with with_its_weights(keys.get("out")):
+        contenders = make_contenders(receiver, link, seed)
+        contenders += make_contenders(baselines, link, seed) if baselines else []
+        if levels == ():
+            return Results()
+        distinct = list({repr((each.entry, each.label)): each for each in contenders}.values())
+        others = tuple(each.entry for each in distinct[1:])
+        given = EvaluateKeys.of(
+            link, distinct[0], baselines=others, snr_db=levels, **python_keys(keys)
+        )
         return Evaluation(given, link, distinct).run(Path(given.out) if given.out else None)
 
 
